@@ -1,0 +1,1 @@
+"""Background profiles, climatologies and the figure of the Earth."""

@@ -1,0 +1,61 @@
+"""The WGS-84 ellipsoid, and the Sun as seen from it."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+EQUATORIAL_RADIUS_KM = 6378.137
+_FLATTENING = 1 / 298.257223563
+_ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)
+
+
+def _prime_vertical_radius_km(latitude_deg: ArrayLike) -> np.ndarray:
+    return EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY2 * np.sin(np.radians(latitude_deg)) ** 2)
+
+
+def curvature_radius_km(latitude_deg: float, azimuth_deg: float) -> float:
+    """The radius of the ellipsoid's section along an azimuth (Euler's formula)."""
+    east_km = _prime_vertical_radius_km(latitude_deg)
+    north_km = east_km**3 * (1 - _ECCENTRICITY2) / EQUATORIAL_RADIUS_KM**2
+    azimuth = np.radians(azimuth_deg)
+    return float(1 / (np.cos(azimuth) ** 2 / north_km + np.sin(azimuth) ** 2 / east_km))
+
+
+def local_axes(latitude_deg: ArrayLike, longitude_deg: ArrayLike) -> Float[np.ndarray, "3 ... 3"]:
+    """Earth-fixed unit vectors that point east, north and up."""
+    lat, lon = np.broadcast_arrays(np.radians(latitude_deg), np.radians(longitude_deg))
+    east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon], axis=-1)
+    up = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+    return np.stack([east, np.cross(up, east), up])
+
+
+def surface_position_km(
+    latitude_deg: ArrayLike, longitude_deg: ArrayLike
+) -> Float[np.ndarray, "... 3"]:
+    """Earth-fixed coordinates of points on the ellipsoid."""
+    up = local_axes(latitude_deg, longitude_deg)[2]
+    return _prime_vertical_radius_km(latitude_deg)[..., None] * up * [1, 1, 1 - _ECCENTRICITY2]
+
+
+def gravity_m_s2(latitude_deg: float, altitude_km: np.ndarray) -> np.ndarray:
+    """Normal gravity (Somigliana), falling with the square of the distance."""
+    sine2 = np.sin(np.radians(latitude_deg)) ** 2
+    surface = 9.7803253359 * (1 + 0.00193185265241 * sine2) / np.sqrt(1 - _ECCENTRICITY2 * sine2)
+    return surface / (1 + altitude_km / EQUATORIAL_RADIUS_KM) ** 2
+
+
+def solar_zenith_angle_deg(
+    seconds_since_2000: ArrayLike, latitude_deg: ArrayLike, longitude_deg: ArrayLike
+) -> np.ndarray:
+    """The geometric angle, from the low-precision Sun of the Astronomical Almanac."""
+    days = np.asarray(seconds_since_2000) / 86400 - 0.5
+    anomaly = np.radians(357.528 + 0.9856003 * days)
+    ecliptic_longitude = np.radians(
+        280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly)
+    )
+    tilt = np.radians(23.439 - 4e-7 * days)
+    sine = np.sin(ecliptic_longitude)
+    sun = np.stack([np.cos(ecliptic_longitude), np.cos(tilt) * sine, np.sin(tilt) * sine], axis=-1)
+    sidereal_deg = 280.46061837 + 360.98564736629 * days
+    up = local_axes(latitude_deg, np.asarray(longitude_deg) + sidereal_deg)[2]
+    return np.degrees(np.arccos(np.clip((sun * up).sum(axis=-1), -1, 1)))

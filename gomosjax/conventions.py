@@ -1,0 +1,157 @@
+"""The names, units and flags that all datasets share. They follow HARP where it has a name."""
+
+import re
+from collections.abc import Mapping, Sequence
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gomosjax.errors import InputError
+
+EPOCH = np.datetime64("2000-01-01T00:00:00", "ns")
+TIME_UNITS = "seconds since 2000-01-01"
+KERNEL_DIMENSION = "vertical_2"
+"""The second axis of kernels and covariances; xarray cannot repeat a dimension as HARP does."""
+
+TRANSMITTANCE = "wavelength_photon_transmittance"
+FITTED_TRANSMITTANCE = "fitted_transmittance"
+AEROSOL_EXTINCTION = "aerosol_extinction_coefficient"
+SCENE_TYPES = ("dark", "bright", "twilight", "straylight", "twilight_straylight")
+REFERENCE_ALTITUDE_M = 30e3
+"""Where the time and place of a whole profile are taken."""
+
+UNUSABLE_RANGE_FLAG = 0x2000
+BAD_PIXEL_FLAGS = 0x3892
+"""Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range."""
+
+_CENTURY_S = 100 * 365.25 * 86400
+_METRES = {"km": 1e3, "m": 1.0, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
+_SCALES: tuple[dict[str, float], ...] = (
+    _METRES,
+    {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
+    {"molec/cm3": 1.0, "molec/m3": 1e-6},
+    {"Pa": 1.0, "hPa": 100.0},
+    {"K": 1.0},
+    {"degree": 1.0, "degree_north": 1.0, "degree_east": 1.0, "degrees": 1.0, "rad": 180 / np.pi},
+)
+
+
+class RecordFlag(IntFlag):
+    """Why a Level 1b measurement cannot be used."""
+
+    EMPTY = 1
+    INVALID = 2
+    BAD_GEOLOCATION = 4
+    STAR_OFF_BAND = 8
+    NO_REFERENCE_SPECTRUM = 16
+
+
+def quantity(dims: Sequence[str], values: ArrayLike, units: str, description: str) -> xr.Variable:
+    return xr.Variable(tuple(dims), values, {"units": units, "description": description})
+
+
+def label(dims: Sequence[str], values: ArrayLike, description: str, **attrs: Any) -> xr.Variable:
+    """A variable without units: a count, a name or a time."""
+    return xr.Variable(tuple(dims), values, {"description": description, **attrs})
+
+
+def enumeration(
+    dims: Sequence[str], values: ArrayLike, meanings: Sequence[str], description: str
+) -> xr.Variable:
+    codes = np.arange(len(meanings), dtype=np.int8)
+    values = np.asarray(values).astype(np.int8)
+    return label(dims, values, description, flag_values=codes, flag_meanings=" ".join(meanings))
+
+
+def bit_field(
+    dims: Sequence[str], values: ArrayLike, flags: type[IntFlag], description: str
+) -> xr.Variable:
+    bits = ", ".join(f"{flag.value} {str(flag.name).lower()}" for flag in flags)
+    return label(dims, np.asarray(values).astype(np.int16), f"{description}: 0 if good, else a sum of {bits}")
+
+
+def profile_name(species: str) -> str:
+    return AEROSOL_EXTINCTION if species == "aerosol" else f"{species}_number_density"
+
+
+def species_in(profiles: xr.Dataset) -> list[str]:
+    """The gases, and `aerosol`, that have a profile in the dataset."""
+    names = [re.fullmatch("([A-Za-z0-9]+)_number_density", str(name)) for name in profiles]
+    gases = [name[1] for name in names if name]
+    return [*gases, "aerosol"] if AEROSOL_EXTINCTION in profiles else gases
+
+
+def to_datetime(seconds_since_2000: ArrayLike) -> np.ndarray:
+    """Times to the microsecond, counted without leap seconds; NaT beyond a century either way."""
+    seconds = np.asarray(seconds_since_2000, dtype=float)
+    sane = np.abs(seconds) < _CENTURY_S
+    microseconds = np.round(1e6 * np.where(sane, seconds, 0)).astype("timedelta64[us]")
+    return np.where(sane, EPOCH + microseconds, np.datetime64("NaT", "ns"))
+
+
+def to_seconds(time: ArrayLike) -> np.ndarray:
+    return (np.asarray(time) - EPOCH) / np.timedelta64(1, "s")
+
+
+def scale_between(given: str, wanted: str) -> float | None:
+    """The factor from one unit to another, if both are known and of one kind."""
+    for scales in _SCALES:
+        if given in scales and wanted in scales:
+            return scales[given] / scales[wanted]
+    return None
+
+
+def values_in(dataset: xr.Dataset, name: str, units: str) -> np.ndarray:
+    """A variable's values in the given units. Missing or unknown units are refused."""
+    if name not in dataset.variables:
+        raise InputError(f"it has no variable {name}")
+    variable = dataset.variables[name]
+    given = variable.attrs.get("units")
+    scale = scale_between(str(given), units)
+    if scale is None or variable.dtype.kind not in "fiu":
+        stated = f"the units {given!r}" if given else "no units"
+        raise InputError(f"{name} has {stated}; it must be numbers in {units} or a multiple")
+    return scale * np.asarray(variable.values, dtype=float)
+
+
+def stack(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Join datasets along `time`, padding other dimensions at the end with NaN or zero.
+
+    A variable without `time` stays so if it is the same everywhere.
+    """
+    rows = np.cumsum([0, *(dataset.sizes["time"] for dataset in datasets)])
+    sizes: dict[Any, int] = {}
+    for dataset in datasets:
+        sizes |= {dim: max(size, sizes.get(dim, 0)) for dim, size in dataset.sizes.items()}
+    joined = {}
+    for name in dict.fromkeys(name for dataset in datasets for name in dataset.variables):
+        parts = {i: d.variables[name] for i, d in enumerate(datasets) if name in d.variables}
+        first = next(iter(parts.values()))
+        constant = "time" not in first.dims and len(parts) == len(datasets)
+        if constant and all(first.identical(part) for part in parts.values()):
+            joined[name] = first
+        else:
+            joined[name] = _stack_variable(str(name), parts, rows, sizes)
+    shared = datasets[0].attrs.items()
+    attrs = {k: v for k, v in shared if all(np.array_equal(d.attrs.get(k), v) for d in datasets)}  # type: ignore[arg-type]
+    return xr.Dataset(joined, attrs=attrs)
+
+
+def _stack_variable(
+    name: str, parts: Mapping[int, xr.Variable], rows: np.ndarray, sizes: Mapping[Any, int]
+) -> xr.Variable:
+    widest = max(parts.values(), key=lambda part: len({"time", *part.dims}))
+    dims = [dim for dim in widest.dims if dim != "time"]
+    forms = {(part.attrs.get("units"), *(d for d in part.dims if d != "time")) for part in parts.values()}
+    if len(forms) > 1:
+        raise InputError(f"the inputs cannot be joined: {name} differs in units or dimensions")
+    dtype = np.result_type(*(part.dtype for part in parts.values()))
+    fill = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "U": "", "O": ""}.get(dtype.kind, 0)
+    values = np.full((rows[-1], *(sizes[dim] for dim in dims)), fill, dtype=dtype)
+    for index, part in parts.items():
+        inside = [slice(part.sizes[dim]) for dim in dims]
+        values[slice(*rows[index : index + 2]), *inside] = part.transpose(..., *dims).values
+    return xr.Variable(("time", *dims), values, widest.attrs)

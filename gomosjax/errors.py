@@ -1,0 +1,13 @@
+"""What a user's mistake raises."""
+
+
+class InputError(ValueError):
+    """A file or setting that cannot be used. The message names it and gives the cause."""
+
+
+class InputWarning(UserWarning):
+    """An input was skipped; the others were processed."""
+
+
+class OtherProductError(InputError):
+    """A sound netCDF file that holds something else than what was asked for."""

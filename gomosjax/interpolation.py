@@ -1,0 +1,40 @@
+"""Differentiable interpolation on increasing, unevenly spaced nodes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def node_slopes(nodes: Float[Array, " node"], values: Float[Array, " node"]) -> Float[Array, " node"]:
+    """The derivative at each node of the parabola through it and its neighbours."""
+    step = jnp.diff(nodes)
+    secant = jnp.diff(values) / step
+    inner = (step[1:] * secant[:-1] + step[:-1] * secant[1:]) / (step[:-1] + step[1:])
+    return jnp.concatenate([2 * secant[:1] - inner[:1], inner, 2 * secant[-1:] - inner[-1:]])
+
+
+def interpolate_cubic(
+    points: Float[Array, " *points"], nodes: Float[Array, " node"], values: Float[Array, " node"]
+) -> Float[Array, " *points"]:
+    """Hermite interpolation with a continuous derivative; a straight line beyond either end."""
+    slope = node_slopes(nodes, values)
+    left = jnp.clip(jnp.searchsorted(nodes, points) - 1, 0, nodes.size - 2)
+    step = nodes[left + 1] - nodes[left]
+    position = (points - nodes[left]) / step
+    # Not `clip`, whose derivative is halved on a node.
+    inside = jnp.where(position < 0, 0.0, jnp.where(position > 1, 1.0, position))
+    rise = values[left + 1] - values[left]
+    first, last = slope[left] * step, slope[left + 1] * step
+    cubic = first + inside * (3 * rise - 2 * first - last + inside * (first + last - 2 * rise))
+    beyond = (position - inside) * jnp.where(position < 0, first, last)
+    return values[left] + inside * cubic + beyond
+
+
+def linear_weights(
+    points: Float[Array, " point"], nodes: Float[ArrayLike, " node"]
+) -> Float[Array, "point node"]:
+    """The matrix of linear interpolation, which holds the end values beyond the nodes."""
+    nodes = jnp.asarray(nodes)
+    position = (points[:, None] - nodes[None, :-1]) / jnp.diff(nodes)[None, :]
+    passed = jnp.clip(position, 0.0, 1.0)
+    edge = jnp.ones((points.size, 1))
+    return -jnp.diff(jnp.concatenate([edge, passed, 0 * edge], axis=1), axis=1)

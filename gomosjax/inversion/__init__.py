@@ -1,0 +1,1 @@
+"""Solvers, covariances and regularisation. Nothing here knows any physics."""

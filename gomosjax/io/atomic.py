@@ -1,0 +1,29 @@
+"""Output that appears whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gomosjax.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary path, and rename it to `path` if the block ends well."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: cannot write: it is a folder")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: cannot write: it is not a regular file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # A folder, since a file from `tempfile` would keep permissions for its owner alone.
+        with tempfile.TemporaryDirectory(prefix=".gomosjax-", dir=path.parent) as folder:
+            draft = Path(folder) / f"draft{path.suffix}"
+            yield draft
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write: {error.strerror or error}") from None

@@ -1,0 +1,102 @@
+"""Read any product by its content, and write any dataset."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+import xarray as xr
+
+from gomosjax.conventions import FITTED_TRANSMITTANCE, TRANSMITTANCE, species_in
+from gomosjax.errors import InputError, OtherProductError
+from gomosjax.io.atomic import replacing
+from gomosjax.io.envisat import GZIP_MAGIC, N1_MAGIC, read_product
+from gomosjax.io.level1b import read_level1b
+from gomosjax.io.level1b_writer import encode_level1b
+from gomosjax.io.level2 import read_fitted_spectra, read_profiles
+from gomosjax.io.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
+
+LEVEL1B, PROFILES, FITTED_SPECTRA = "Level 1b transmissions", "profiles", "fitted spectra"
+_N1_READERS = {
+    "GOM_TRA_1P": read_level1b,
+    "GOM_NL__2P": read_profiles,
+    "GOM_EXT_2P": read_fitted_spectra,
+}
+
+
+def content_of(dataset: xr.Dataset) -> str | None:
+    """Which kind of product a dataset is, if any."""
+    if "altitude" not in dataset.variables or not dataset.sizes.get("time"):
+        return None
+    if TRANSMITTANCE in dataset and set(dataset[TRANSMITTANCE].dims) == {"time", "spectral"}:
+        return LEVEL1B
+    if species_in(dataset) and "vertical" in dataset.dims:
+        return PROFILES
+    return FITTED_SPECTRA if FITTED_TRANSMITTANCE in dataset else None
+
+
+def printable(name: str) -> str:
+    """A file name that is safe to store and to show: one line of valid Unicode."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
+
+
+def read(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a GOMOS product into memory, with HARP's names.
+
+    Args:
+        path: `GOM_TRA_1P`, `GOM_NL__2P` or `GOM_EXT_2P` in any format version, plain or
+            gzipped; the HARP form of the first two; or a file that `write` made.
+
+    Raises:
+        InputError: It names the file and the cause.
+    """
+    path = Path(path)
+    try:
+        dataset = _read(path)
+    except InputError as error:
+        raise type(error)(f"{printable(str(path))}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{printable(str(path))}: {error.strerror}") from None
+    dataset.attrs.setdefault("source_product", printable(path.name))
+    dataset.encoding["source"] = printable(str(path))
+    return dataset
+
+
+def _read(path: Path) -> xr.Dataset:
+    if path.exists() and not path.is_file():
+        raise InputError("not a regular file")
+    with path.open("rb") as file:
+        start = file.read(len(N1_MAGIC))
+    if not start:
+        raise InputError("the file is empty")
+    if start.startswith((N1_MAGIC, GZIP_MAGIC)):
+        product = read_product(path)
+        return _N1_READERS[product.kind](product)
+    if not start.startswith(NETCDF_MAGIC):
+        raise InputError("neither an Envisat N1 product nor a netCDF file")
+    dataset = read_netcdf(path)
+    if content_of(dataset) is None:
+        raise OtherProductError("a netCDF file without GOMOS spectra or profiles in HARP's form")
+    return dataset
+
+
+def write(
+    dataset: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    to: Literal["netcdf", "harp", "n1"] = "netcdf",
+) -> None:
+    """Write a dataset with its format version. The file appears whole or not at all.
+
+    Args:
+        dataset: From `read`, `retrieve`, `screen` or `simulate`.
+        path: The file; missing folders are made.
+        to: `netcdf` is netCDF-4. `harp` is the netCDF-3 that the HARP tools read. `n1` is
+            `GOM_TRA_1P`, for one simulated occultation.
+    """
+    if to not in ("netcdf", "harp", "n1"):
+        raise InputError(f"{path}: the format must be netcdf, harp or n1, not {to!r}")
+    with replacing(Path(path)) as draft:
+        if to == "n1":
+            draft.write_bytes(encode_level1b(dataset))
+        else:
+            write_netcdf(dataset, draft, harp=to == "harp")

@@ -1,0 +1,61 @@
+"""Columns of numbers under a free-text heading, with any usual separator and decimal mark."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from gomosjax.errors import InputError
+
+_COMMENT_MARKS = ("#", "*", "!", "%", "//")
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_SPELLING = str.maketrans({",": ".", "d": "e", "D": "e"})
+_LONGEST_LINE = 10_000
+
+
+def _splits(line: str) -> Iterator[list[str]]:
+    if ";" in line:
+        yield line.split(";")
+    elif not re.search(r",\s|\s,|,$", line):
+        yield line.split()
+    yield next(csv.reader([line], skipinitialspace=True))
+
+
+def _numbers(line: str) -> list[float] | None:
+    for cells in _splits(line):
+        cells = [cell.strip(" \t\"'") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if len(cells) > 1 and all(len(cell) < 50 and _NUMBER.fullmatch(cell) for cell in cells):
+            return [float(cell.translate(_SPELLING)) for cell in cells]
+    return None
+
+
+def parse_table(text: str) -> tuple[list[str], Float[np.ndarray, "row column"]]:
+    """The lines above the numbers, and the numbers. A row is never dropped in silence."""
+    heading: list[str] = []
+    rows: list[list[float]] = []
+    for number, line in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), start=1):
+        line = line.strip()
+        if len(line) > _LONGEST_LINE:
+            raise InputError(f"line {number} is longer than {_LONGEST_LINE} characters")
+        if not line.strip(',;" \t'):
+            continue
+        comment = line.lstrip('"').startswith(_COMMENT_MARKS) or re.match(r";+\s*[^\W\d]", line)
+        row = None if comment else _numbers(line)
+        if row is None and not rows:
+            heading.append(line)
+        elif comment:
+            continue
+        elif row is None or (rows and len(row) != len(rows[0])):
+            expected = f"{len(rows[0])} numbers like the first row"
+            raise InputError(f"line {number} is not {expected}: {line[:60]!r}")
+        elif not all(map(np.isfinite, row)):
+            raise InputError(f"line {number} has a value that is not finite: {line[:60]!r}")
+        else:
+            rows.append(row)
+    if len(rows) < 2:
+        raise InputError("it has no table of two or more columns of numbers")
+    return heading, np.array(rows)

@@ -1,0 +1,1 @@
+"""Forward models: pure JAX functions from an atmosphere to a measurement."""

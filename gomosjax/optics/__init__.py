@@ -1,0 +1,1 @@
+"""Cross sections, refractivity, Rayleigh scattering and slit functions."""

@@ -1,0 +1,1 @@
+"""From labelled measurements to labelled profiles."""

@@ -1,0 +1,194 @@
+"""From a Level 1b dataset to the checked, padded arrays of a retrieval."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gomosjax.atmosphere.geodesy import curvature_radius_km, local_axes, surface_position_km
+from gomosjax.atmosphere.tropopause import tropopause_altitude_km
+from gomosjax.atmosphere.background import ALTITUDE_KM
+from gomosjax.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
+from gomosjax.errors import InputError
+from gomosjax.pipeline.background import Air, air_of
+from gomosjax.pipeline.spectra import usable_spectra
+from gomosjax.retrievals.inputs import RAY_BUCKETS, Occultation
+from gomosjax.retrievals.photometer import BLOCKS
+from gomosjax.retrievals.recipe import Recipe
+
+LEAST_RAYS = 8
+_LEAST_PIXELS = 50
+_LEAST_STEP_KM = 0.01
+_LONGEST_GAP_S = 20.0
+_FASTEST_KM_S = 5.0  # of a tangent point's fall, seen from a low orbit
+_DEFAULT_RAY_NM = 500.0
+_ONE_PER_OCCULTATION = (
+    "datetime_length", "orbit_index", "scene_type", "star_id", "star_magnitude", "star_temperature",
+    "ray_delay", "ray_wavelength", "wavelength", "photometer_wavelength", "reference_spectrum",
+    "background_altitude", "background_air_density",
+)  # fmt: skip
+_ONE_PER_RECORD = (
+    "datetime_start", "index", "validity", "altitude", "latitude", "longitude", "sensor_altitude",
+    "sensor_latitude", "sensor_longitude", "temperature", "solar_zenith_angle",
+)  # fmt: skip
+
+
+class Prepared(NamedTuple):
+    occultation: Occultation
+    records: xr.Dataset
+    """The measurements that give the levels, from the lowest upward."""
+    air: Air
+    reference: int
+    """The level whose time and place stand for the profile."""
+
+
+def split_occultations(level1b: xr.Dataset) -> list[xr.Dataset]:
+    """The occultations of a dataset that may hold several, as a merged HARP file does."""
+    if "datetime_start" not in level1b or level1b.datetime_start.dtype.kind != "M":
+        raise InputError("it has no datetime_start in units of time since a date")
+    for name in _ONE_PER_RECORD:
+        if name in level1b and level1b[name].dims != ("time",):
+            raise InputError(f"{name} must have the dimension time alone")
+    if "index" in level1b and level1b.sizes["time"] > 1:
+        steps = np.diff(level1b["index"].values)
+        breaks = steps * np.median(steps) < 0
+    else:
+        breaks = np.abs(np.diff(to_seconds(level1b.datetime_start))) > _LONGEST_GAP_S
+    repeated = [n for n in _ONE_PER_OCCULTATION if n in level1b and "time" in level1b[n].dims]
+    edges = [0, *(np.flatnonzero(breaks) + 1), level1b.sizes["time"]]
+    parts = [level1b.isel(time=slice(*ends)) for ends in pairwise(edges)]
+    return [part.assign({n: part.variables[n].isel(time=0) for n in repeated}) for part in parts]
+
+
+def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
+    """The unflagged records under the top whose place makes sense, from the lowest upward."""
+    seconds, altitude_km = to_seconds(level1b.datetime_start), values_in(level1b, "altitude", "km")
+    usable = np.isfinite(seconds) & (altitude_km > 0) & (altitude_km <= top_km)
+    if "validity" in level1b:
+        usable &= level1b.validity.values == 0
+    for name, most in (("latitude", 90), ("longitude", 360)):
+        for prefix in ("", "sensor_"):
+            usable &= np.abs(values_in(level1b, prefix + name, "degree")) <= most
+    usable &= np.abs(values_in(level1b, "sensor_altitude", "km") - 1100) < 900
+    rows = np.flatnonzero(usable)
+    rows = rows[np.argsort(seconds[rows], kind="stable")]
+    if rows.size < 2:
+        return rows
+    rows = rows[::-1] if np.median(np.diff(altitude_km[rows])) < 0 else rows
+
+    # Keep the longest chain in which the ray climbs at a possible speed. That drops a record
+    # with a wrong time or altitude, and the return leg of a star that sets and rises again.
+    altitude_km, seconds = altitude_km[rows], seconds[rows]
+    length, previous = np.ones(rows.size, int), np.full(rows.size, -1)
+    for row in range(1, rows.size):
+        rise_km, wait_s = altitude_km[row] - altitude_km[:row], np.abs(seconds[row] - seconds[:row])
+        follows = (rise_km >= _LEAST_STEP_KM) & (rise_km <= _FASTEST_KM_S * wait_s) & (wait_s < _LONGEST_GAP_S)
+        if follows.any():
+            previous[row] = np.argmax(follows * length[:row])
+            length[row] = length[previous[row]] + 1
+    chain = [int(length.argmax())]
+    while previous[chain[-1]] >= 0:
+        chain.append(previous[chain[-1]])
+    return rows[chain[::-1]]
+
+
+def _viewing(records: xr.Dataset, seconds: np.ndarray, reference: int) -> tuple[float, float, np.ndarray]:
+    """The Earth's curvature radius, the satellite's height above that sphere, the sideways speed."""
+
+    def position_km(prefix: str) -> tuple[np.ndarray, np.ndarray]:
+        place = [values_in(records, prefix + name, "degree") for name in ("latitude", "longitude")]
+        axes = local_axes(*place)
+        height_km = values_in(records, prefix + "altitude", "km")
+        return surface_position_km(*place) + height_km[:, None] * axes[2], axes
+
+    (tangent_km, (east, north, up)), (satellite_km, _) = position_km(""), position_km("sensor_")
+    sight_km = tangent_km - satellite_km
+    across = np.cross(up, sight_km)
+    range_km = np.linalg.norm(across, axis=1)
+    if (range_km < 500).any():
+        raise InputError("its geolocation is not that of a limb view: the satellite is over the ray")
+    azimuth = np.arctan2(sight_km[reference] @ east[reference], sight_km[reference] @ north[reference])
+    earth_km = curvature_radius_km(values_in(records, "latitude", "degree")[reference], np.degrees(azimuth))
+    centre_km = tangent_km[reference] - (earth_km + values_in(records, "altitude", "km")[reference]) * up[reference]
+    height_km = float(np.linalg.norm(satellite_km[reference] - centre_km)) - earth_km
+    velocity_km_s = np.gradient(tangent_km, seconds, axis=0)
+    return earth_km, height_km, np.abs((velocity_km_s * across).sum(axis=1)) / range_km
+
+
+def _red_photometer(records: xr.Dataset, samples: int, setting: bool) -> np.ndarray:
+    absent = np.zeros((records.sizes["time"], samples - samples % BLOCKS))
+    if "photometer_signal" not in records or "photometer_wavelength" not in records:
+        return absent
+    red = int(np.argmax(values_in(records, "photometer_wavelength", "nm")))
+    signal = records.photometer_signal.values[:, red].astype(float)
+    if signal.shape != absent.shape:
+        raise InputError(f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}")
+    valid = (np.abs(signal) < 1e12).all(axis=1)
+    if "photometer_validity" in records:
+        valid &= records.photometer_validity.values[:, red] == 0
+    return np.where(valid[:, None], signal[:, ::-1] if setting else signal, 0.0)
+
+
+def _setting(level1b: xr.Dataset, name: str, units: str, default: float, bounds: tuple[float, float]) -> float:
+    value = float(values_in(level1b, name, units)) if name in level1b else np.nan
+    if np.isnan(value):
+        return default
+    if not bounds[0] <= value <= bounds[1]:
+        raise InputError(f"{name} is {value:g} {units}, outside {bounds[0]:g} to {bounds[1]:g}")
+    return value
+
+
+def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
+    """Choose the rays and pixels of one occultation, or say why it has too few."""
+    located = level1b.isel(time=_located_records(level1b, recipe.rays.top_km))
+    spectra = usable_spectra(located, recipe)
+    enough = (spectra.weight > 0).sum(axis=1) >= _LEAST_PIXELS
+    lit = enough & (spectra.signal_to_noise >= recipe.rays.least_signal_to_noise)
+    count = int(lit.sum())
+    if count < LEAST_RAYS:
+        flagged = np.count_nonzero(level1b.validity) if "validity" in level1b else 0
+        causes = {
+            "are flagged as empty or invalid": flagged,
+            f"lie above {recipe.rays.top_km:g} km or have no sound geolocation": level1b.sizes["time"] - flagged - lit.size,
+            "have transmissions or variances that are NaN, zero or flagged": (~enough).sum(),
+            "hold no starlight": (enough & ~lit).sum(),
+        }
+        found = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
+        raise InputError(f"only {count} usable spectra, and {LEAST_RAYS} are needed: {found or 'it is too short'}")
+    if count > RAY_BUCKETS[-1]:
+        raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")
+
+    records = located.isel(time=np.flatnonzero(lit))
+    seconds, tangent_km = to_seconds(records.datetime_start), values_in(records, "altitude", "km")
+    reference = int(np.abs(tangent_km - REFERENCE_ALTITUDE_M / 1e3).argmin())
+    place = (values_in(records, name, "degree")[reference] for name in ("latitude", "longitude"))
+    air = air_of(records, records.datetime_start.values[reference], *place)
+    earth_km, satellite_km, sideways_km_s = _viewing(records, seconds, reference)
+    setting = bool(seconds[0] > seconds[-1])
+    exposure_s = _setting(records, "datetime_length", "s", recipe.instrument.exposure_s, (0.01, 1))
+    share_before = _setting(records, "ray_delay", "s", exposure_s / 2, (0, exposure_s)) / exposure_s
+
+    size = next(bucket for bucket in RAY_BUCKETS if bucket >= count)
+    padded = np.minimum(np.arange(size), count - 1)
+    spectrum_rows = np.flatnonzero(lit)[padded]
+    occultation = Occultation(
+        used=np.arange(size) < count,
+        tangent_km=tangent_km[padded],
+        elapsed_s=np.abs(seconds - seconds[0])[padded],
+        sideways_km_s=sideways_km_s[padded],
+        ray_nm=np.float64(_setting(records, "ray_wavelength", "nm", _DEFAULT_RAY_NM, (240, 1000))),
+        exposure_s=np.float64(exposure_s),
+        share_below=np.float64(1 - share_before if setting else share_before),
+        earth_radius_km=np.float64(earth_km),
+        satellite_altitude_km=np.float64(satellite_km),
+        pixel_nm=spectra.pixel_nm,
+        shift_nm=spectra.shift_nm[spectrum_rows],
+        transmission=spectra.transmission[spectrum_rows],
+        weight=spectra.weight[spectrum_rows],
+        photometer=_red_photometer(records, recipe.instrument.photometer_samples, setting)[padded],
+        air_density_cm3=air.background.air_density_cm3,
+        temperature_k=air.background.temperature_k,
+        tropopause_km=np.float64(tropopause_altitude_km(ALTITUDE_KM, air.background.temperature_k)),
+    )
+    return Prepared(occultation, records, air, reference)

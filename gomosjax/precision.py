@@ -1,0 +1,13 @@
+"""The guard against single precision."""
+
+import jax
+import jax.numpy as jnp
+
+
+def require_float64() -> None:
+    """Refuse to trace in float32, which cannot resolve metres on a radius of 6400 km."""
+    if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise RuntimeError(
+            "gomosjax needs 64-bit floats: call jax.config.update('jax_enable_x64', True) "
+            "before making any array, or set JAX_ENABLE_X64=1"
+        )

@@ -1,0 +1,1 @@
+"""The published algorithms, each a model plus an inversion."""

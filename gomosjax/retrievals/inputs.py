@@ -1,0 +1,132 @@
+"""The checked, padded arrays that a compiled occultation retrieval takes."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from gomosjax.errors import InputError
+from gomosjax.optics.cross_sections import (
+    EMBEDDED_GASES,
+    CrossSection,
+    complete,
+    embedded_cross_section,
+)
+from gomosjax.optics.slit import slit_weights
+from gomosjax.retrievals.recipe import Recipe
+
+RAY_BUCKETS = (80, 128, 256, 512, 1024)
+"""Occultations are padded to the next of these lengths, so that they share compilations."""
+
+_TABLE_STEP_NM = 0.05
+_TABLE_MARGIN_NM = 4.0  # beyond the largest wavelength shift that a file can hold
+
+
+class Occultation(NamedTuple):
+    """One occultation, from its lowest ray upward. Padding repeats the highest ray."""
+
+    used: Bool[ArrayLike, " ray"]
+    tangent_km: Float[ArrayLike, " ray"]
+    """Lowest point of the refracted ray of wavelength `ray_nm`, during each exposure."""
+    elapsed_s: Float[ArrayLike, " ray"]
+    """Time from the lowest ray, counted positive whether the star sets or rises."""
+    sideways_km_s: Float[ArrayLike, " ray"]
+    """Horizontal speed of the tangent point across the line of sight."""
+    ray_nm: Float[ArrayLike, ""]
+    exposure_s: Float[ArrayLike, ""]
+    share_below: Float[ArrayLike, ""]
+    """How much of each exposure is spent below `tangent_km`."""
+    earth_radius_km: Float[ArrayLike, ""]
+    satellite_altitude_km: Float[ArrayLike, ""]
+
+    pixel_nm: Float[ArrayLike, " pixel"]
+    shift_nm: Float[ArrayLike, "ray pixel"]
+    transmission: Float[ArrayLike, "ray pixel"]
+    weight: Float[ArrayLike, "ray pixel"]
+    """One over the noise variance; zero leaves a pixel out."""
+    photometer: Float[ArrayLike, "ray sample"]
+    """The red photometer's electrons, also running upward; zero for an exposure that has none."""
+
+    air_density_cm3: Float[ArrayLike, " background"]
+    temperature_k: Float[ArrayLike, " background"]
+    tropopause_km: Float[ArrayLike, ""]
+
+
+class Absorber(NamedTuple):
+    """A cross section as the instrument sees it, on the grid of its `Tables`."""
+
+    temperature_k: Float[Array, " _"]
+    values: Float[Array, "wavelength _"]
+
+
+class Tables(NamedTuple):
+    """The spectroscopy of a recipe."""
+
+    first_nm: Float[Array, ""]
+    absorbers: tuple[Absorber, ...]
+    """The gases in the recipe's order, then the interferers."""
+    ozone_slit_variance_cm4: Float[Array, " wavelength"]
+    """How much the cross section of ozone varies within the slit."""
+
+    def read(
+        self, table: Float[Array, "wavelength column"], wavelength_nm: Float[Array, " *shape"]
+    ) -> Float[Array, " *shape column"]:
+        """Interpolate the columns of a table."""
+        position = (wavelength_nm - self.first_nm) / _TABLE_STEP_NM
+        left = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, table.shape[0] - 2)
+        share = (position - left)[..., None]
+        return (1 - share) * table[left] + share * table[left + 1]
+
+
+def choose_cross_sections(
+    recipe: Recipe, given: Mapping[str, CrossSection]
+) -> dict[str, CrossSection]:
+    """The table of each absorber that the recipe will fit, in the order of the fit."""
+    spectral = recipe.spectral
+    fitted = (*spectral.gases, *spectral.interferers)
+    for gas, table in given.items():
+        if gas not in fitted:
+            raise InputError(
+                f"{table.source}: the recipe fits {', '.join(fitted)}, not {gas}; "
+                "add it to spectral.gases or spectral.interferers"
+            )
+        if gas in spectral.gases and table.unit != "cm2":
+            raise InputError(f"{table.source}: a profile of {gas} needs cm2, not {table.unit}")
+        inside = (table.wavelength_nm > spectral.range_nm[0]) & (table.wavelength_nm < spectral.range_nm[1])
+        if not table.values[:, inside].any():
+            raise InputError(
+                "{}: it covers {:.5g}-{:.5g} nm and has no absorption at the fitted {:g}-{:g} nm".format(
+                    table.source, *table.wavelength_nm[[0, -1]], *spectral.range_nm
+                )
+            )
+    chosen = {}
+    for gas in fitted:
+        if gas in given and gas in EMBEDDED_GASES:
+            chosen[gas] = complete(given[gas], embedded_cross_section(gas), spectral.range_nm)
+        elif gas in given:
+            chosen[gas] = given[gas]
+        elif gas in spectral.gases:
+            chosen[gas] = embedded_cross_section(gas)
+    return chosen
+
+
+def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:
+    """Convolve the cross sections with the instrument's slit."""
+    slit = slit_weights(_TABLE_STEP_NM, recipe.instrument.slit_fwhm_nm)
+    reach = slit.size // 2
+    first_nm, last_nm = np.add(recipe.spectral.range_nm, [-_TABLE_MARGIN_NM, _TABLE_MARGIN_NM])
+    steps = np.arange(-reach, round((last_nm - first_nm) / _TABLE_STEP_NM) + reach + 1)
+
+    def blur(spectra: np.ndarray) -> np.ndarray:
+        return np.array([np.convolve(spectrum, slit, mode="valid") for spectrum in spectra])
+
+    binned = {gas: table.binned(first_nm + _TABLE_STEP_NM * steps) for gas, table in chosen.items()}
+    absorbers = tuple(
+        Absorber(jnp.asarray(table.temperature_k), jnp.asarray(blur(binned[gas]).T))
+        for gas, table in chosen.items()
+    )
+    ozone = binned["O3"].mean(axis=0, keepdims=True)
+    variance = np.maximum(blur(ozone**2) - blur(ozone) ** 2, 0)[0]
+    return Tables(jnp.asarray(first_nm), absorbers, jnp.asarray(variance))

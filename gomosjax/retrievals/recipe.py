@@ -1,0 +1,152 @@
+"""The settings of the two-step retrieval. `retrievals/ipf6.toml` explains each key."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from gomosjax.errors import InputError
+from gomosjax.models.instrument import Instrument, load_instrument
+from gomosjax.models.scintillation import Scintillation
+from gomosjax.presets import (
+    Curve,
+    build,
+    find_preset,
+    read_preset,
+    require_bands,
+    require_curve,
+    require_within,
+)
+
+DEFAULT_RECIPE = "algom2s"
+AEROSOL = "aerosol"
+
+
+@dataclass(frozen=True)
+class RaySelection:
+    top_km: float
+    least_signal_to_noise: float
+
+    def __post_init__(self) -> None:
+        require_within(self, top_km=(40, 150), least_signal_to_noise=(1, 1e6))
+
+
+@dataclass(frozen=True)
+class Spectral:
+    gases: tuple[str, ...]
+    interferers: tuple[str, ...]
+    range_nm: tuple[float, float]
+    aerosol_degree: int
+    aerosol_variable: Literal["wavelength", "inverse_wavelength"]
+    covariance: Literal["full", "noise"]
+    passes: int
+    max_iterations: int
+    tolerance: float
+    chi_square_limit: float
+    scale_by_chi_square: bool
+
+    def __post_init__(self) -> None:
+        require_within(
+            self,
+            aerosol_degree=(0, 5),
+            passes=(1, 6),
+            max_iterations=(1, 1000),
+            tolerance=(1e-12, 1),
+            chi_square_limit=(1, 1e12),
+        )
+        require_bands(self, "range_nm")
+        names = [*self.gases, *self.interferers]
+        if "O3" not in self.gases:
+            raise InputError("gases must include O3")
+        if len({name.lower() for name in [*names, AEROSOL]}) <= len(names) or len(names) > 12:
+            raise InputError("gases and interferers must be at most 12 different gases")
+        if not all(re.fullmatch("[A-Za-z][A-Za-z0-9]{0,31}", name) for name in names):
+            raise InputError("gases and interferers must be named with letters and digits")
+
+
+@dataclass(frozen=True)
+class Doas:
+    gases: tuple[str, ...]
+    window_pixels: int
+    shortest_nm: float
+
+    def __post_init__(self) -> None:
+        require_within(self, window_pixels=(8, 1416), shortest_nm=(200, 1100))
+
+
+@dataclass(frozen=True)
+class Photometer:
+    enabled: bool
+    smoothing_km: float
+
+    def __post_init__(self) -> None:
+        require_within(self, smoothing_km=(2, 20))
+
+
+@dataclass(frozen=True)
+class Triplet:
+    enabled: bool
+    blue_reference_nm: tuple[float, float]
+    absorbing_nm: tuple[float, float]
+    red_reference_nm: tuple[float, float]
+    least_signal_to_noise: float
+    blend_depth_km: float
+    systematic_error: float
+
+    def __post_init__(self) -> None:
+        require_bands(self, "blue_reference_nm", "absorbing_nm", "red_reference_nm")
+        require_within(
+            self, least_signal_to_noise=(0, 1e6), blend_depth_km=(0.1, 50), systematic_error=(0, 10)
+        )
+
+
+@dataclass(frozen=True)
+class Species:
+    name: str
+    resolution_km: Curve
+    knee_km: float
+    scale_height_km: float
+
+    def __post_init__(self) -> None:
+        require_curve(self, "resolution_km", 0.2, 20)
+        require_within(self, knee_km=(0, 150), scale_height_km=(3, 1000))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    instrument: Instrument
+    rays: RaySelection
+    spectral: Spectral
+    doas: Doas
+    photometer: Photometer
+    scintillation: Scintillation
+    triplet: Triplet
+    species: tuple[Species, ...]
+
+    def __post_init__(self) -> None:
+        described = {species.name for species in self.species}
+        for gas in set(self.spectral.gases) - described:
+            raise InputError(f"spectral.gases has {gas}, but there is no [species.{gas}] table")
+        for name in described - {"NO2", "NO3", AEROSOL, *self.spectral.gases}:
+            raise InputError(f"[species.{name}] is unused: spectral.gases does not have {name}")
+        refinable = set(self.spectral.gases) - {"O3"}
+        if len(refinable.intersection(self.doas.gases)) < len(self.doas.gases):
+            raise InputError("doas.gases must be different gases of spectral.gases, and not O3")
+
+    @property
+    def profiled(self) -> tuple[Species, ...]:
+        """What gets a profile: the gases in their order, then aerosol."""
+        by_name = {species.name: species for species in self.species}
+        return tuple(by_name[name] for name in (*self.spectral.gases, AEROSOL))
+
+
+def load_recipe(name: str | os.PathLike[str] = DEFAULT_RECIPE) -> Recipe:
+    """A shipped recipe by name, or a TOML file by path."""
+    path = find_preset("retrievals", name)
+    keys = read_preset("retrievals", path, "ipf6")
+    if isinstance(keys["instrument"], str):
+        try:
+            keys["instrument"] = load_instrument(keys["instrument"], path.parent)
+        except InputError as error:
+            raise InputError(f"{path}: instrument {error}") from None
+    return build(Recipe, keys, path)

@@ -1,0 +1,80 @@
+"""Spectral inversion: the columns along one ray from its transmission (ALGOM2s ATBD, 2.2)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
+from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
+
+_BIN_PIXELS = 8
+_LEAST_BIN_SIGNAL_TO_NOISE = 2.0
+
+
+class Spectrum(NamedTuple):
+    """One measurement and its model, known * exp(-columns @ basis)."""
+
+    measured: Float[Array, " *ray pixel"]
+    weight: Float[Array, " *ray pixel"]
+    known: Float[Array, " *ray pixel"]
+    """Dilution, scintillation, Rayleigh scattering and the small corrections to Beer-Lambert."""
+    basis: Float[Array, " *ray unknown pixel"]
+    """Cross sections, then the terms of the aerosol polynomial."""
+
+    def attenuate(self, depth: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
+        # A polynomial may run wild where no pixel holds it.
+        return self.known * jnp.exp(-jnp.where(self.weight > 0, depth, 0.0))
+
+    def linearise(
+        self, columns: Float[Array, " unknown"]
+    ) -> tuple[Float[Array, " pixel"], Float[Array, "unknown pixel"]]:
+        """The model and its Jacobian.
+
+        Each pixel depends on its own optical depth alone, so one forward-mode pass gives all.
+        """
+        depth = (columns[:, None] * self.basis).sum(axis=0)
+        model, slope = jax.jvp(self.attenuate, (depth,), (jnp.ones_like(depth),))
+        return model, slope[None, :] * self.basis
+
+
+def in_blocks(values: Float[Array, " *rows pixel"], size: int) -> Float[Array, " *rows block _"]:
+    """Cut the last axis into blocks, filling the last one with zeros."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % size)]
+    return jnp.pad(values, padding).reshape(*values.shape[:-1], -1, size)
+
+
+def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
+    """A linear fit to the logarithm, on pixels binned so that dim spectra have one."""
+    weighted = spectrum.weight * spectrum.known
+    information = in_blocks(weighted * spectrum.known, _BIN_PIXELS).sum(axis=-1) + 1e-300
+    ratio = in_blocks(weighted * spectrum.measured, _BIN_PIXELS).sum(axis=-1) / information
+    basis = in_blocks((weighted * spectrum.known)[None, :] * spectrum.basis, _BIN_PIXELS).sum(axis=-1)
+    # Noise lifts single bins of a black band over the limit, but not three in a row.
+    clear = ratio * jnp.sqrt(information) > _LEAST_BIN_SIGNAL_TO_NOISE
+    around = jnp.pad(clear, 1, constant_values=True)
+    clear &= around[:-2] & around[2:]
+    depth = -jnp.log(jnp.where(clear, ratio, 1.0))
+    rows = jnp.vstack([basis / information[None, :], depth[None, :]])
+    # A bin that is not clear keeps a little weight, so that the equations stay regular.
+    products = DiagonalCovariance(jnp.where(clear, information * ratio**2, 1e-9)).weigh(rows)
+    return solve_scaled(products[:-1, :-1], products[:-1, -1:], 1e-9)[:, 0]
+
+
+def fit_spectrum(
+    spectrum: Spectrum,
+    covariance: Covariance,
+    start: Float[Array, " unknown"],
+    *,
+    max_iterations: int,
+    tolerance: float,
+) -> Solution:
+    """Minimise chi-square over the columns."""
+
+    def linearise(columns: Array) -> NormalEquations:
+        model, jacobian = spectrum.linearise(columns)
+        products = covariance.weigh(jnp.vstack([jacobian, (spectrum.measured - model)[None, :]]))
+        return NormalEquations(products[-1, -1], products[:-1, -1], products[:-1, :-1])
+
+    return levenberg_marquardt(linearise, start, max_iterations=max_iterations, tolerance=tolerance)

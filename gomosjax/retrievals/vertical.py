@@ -1,0 +1,91 @@
+"""Vertical inversion: a profile from its columns, at a target resolution (ALGOM2s ATBD, 2.3).
+
+The unknown is the profile over a smooth shape, and each column is divided by the shape's own.
+Without that, the decades that a density spans let noise from below swamp the mesosphere.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gomosjax.inversion.tikhonov import gain_matrix, kernel_width, tune_strength
+from gomosjax.retrievals.paths import Paths
+from gomosjax.retrievals.recipe import Species
+
+_CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
+_FURTHEST_KM = 250.0  # keeps the shape from underflowing on padded levels
+
+
+class Profile(NamedTuple):
+    value: Float[Array, " level"]
+    covariance: Float[Array, "level level"]
+    averaging_kernel: Float[Array, "level level"]
+    resolution_km: Float[Array, " level"]
+
+
+def _shape(species: Species, altitude_km: Array) -> Array:
+    altitude_km = jnp.minimum(altitude_km, _FURTHEST_KM)
+    return jax.nn.sigmoid((species.knee_km - altitude_km) / species.scale_height_km)
+
+
+def _hats(paths: Paths) -> Float[Array, "fine level"]:
+    """Linear interpolation, which continues the lowest slope and holds the highest value."""
+    level_km, used = paths.levels
+    passed = (paths.fine_km[:, None] - level_km[None, :-1]) / jnp.diff(level_km)[None, :]
+    least = np.r_[-np.inf, np.zeros(level_km.size - 2)]
+    passed = jnp.where(used[None, 1:], jnp.clip(passed, least[None, :], 1.0), 0.0)
+    return -jnp.diff(jnp.pad(passed, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))), axis=1)
+
+
+class VerticalInversion(NamedTuple):
+    """The inversion of one species along given paths. Make it with `tune`."""
+
+    level_shape: Float[Array, " level"]
+    shape_column: Float[Array, " ray"]
+    to_fine: Float[Array, "fine level"]
+    kernel: Float[Array, "ray level"]
+    strength: Float[Array, " level"]
+
+    @classmethod
+    def tune(cls, species: Species, paths: Paths) -> "VerticalInversion":
+        levels = paths.levels
+        level_shape = _shape(species, levels.position)
+        basis = fine_shape(species, paths)[:, None] * _hats(paths)
+        kernel = paths.mean_cm[1] @ basis
+        shape_column = kernel.sum(axis=1)
+        kernel /= shape_column[:, None]
+
+        # A column damps a wave of wavenumber m by (m depth)^-1/2, and the penalty goes as m^4.
+        target_km = jnp.interp(levels.position, *np.transpose(species.resolution_km))
+        depth_km = species.scale_height_km + jnp.maximum(species.knee_km - levels.position, 0)
+        guess = (target_km / _CUTOFF_TIMES_WIDTH) ** 5 / depth_km
+        weight = levels.used * levels.thickness
+        strength = tune_strength(kernel, weight, levels, level_shape, target_km, guess)
+        return cls(level_shape, shape_column, basis / level_shape[None, :], kernel, strength)
+
+    def invert(
+        self,
+        paths: Paths,
+        columns: Float[Array, " ray"],
+        covariance: Float[Array, "ray ray"],
+        good: Bool[Array, " ray"],
+    ) -> Profile:
+        """The profile from the columns of the `good` rays."""
+        levels = paths.levels
+        scaled = gain_matrix(self.kernel, good * levels.thickness, self.strength, levels)
+        gain = self.level_shape[:, None] * scaled / self.shape_column[None, :]
+        kernel = self.level_shape[:, None] * (scaled @ self.kernel) / self.level_shape[None, :]
+        covariance = jnp.where(good[:, None] & good[None, :], covariance, 0.0)
+        return Profile(
+            value=gain @ jnp.where(good, columns, 0.0),
+            covariance=gain @ covariance @ gain.T,
+            averaging_kernel=kernel,
+            resolution_km=kernel_width(kernel, levels),
+        )
+
+
+def fine_shape(species: Species, paths: Paths) -> Float[Array, " fine"]:
+    return _shape(species, paths.fine_km)
