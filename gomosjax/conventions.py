@@ -70,7 +70,9 @@ def bit_field(
     dims: Sequence[str], values: ArrayLike, flags: type[IntFlag], description: str
 ) -> xr.Variable:
     bits = ", ".join(f"{flag.value} {str(flag.name).lower()}" for flag in flags)
-    return label(dims, np.asarray(values).astype(np.int16), f"{description}: 0 if good, else a sum of {bits}")
+    return label(
+        dims, np.asarray(values).astype(np.int16), f"{description}: 0 if good, else a sum of {bits}"
+    )
 
 
 def profile_name(species: str) -> str:
@@ -145,7 +147,9 @@ def _stack_variable(
 ) -> xr.Variable:
     widest = max(parts.values(), key=lambda part: len({"time", *part.dims}))
     dims = [dim for dim in widest.dims if dim != "time"]
-    forms = {(part.attrs.get("units"), *(d for d in part.dims if d != "time")) for part in parts.values()}
+    forms = {
+        (part.attrs.get("units"), *(d for d in part.dims if d != "time")) for part in parts.values()
+    }
     if len(forms) > 1:
         raise InputError(f"the inputs cannot be joined: {name} differs in units or dimensions")
     dtype = np.result_type(*(part.dtype for part in parts.values()))

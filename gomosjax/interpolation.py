@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 
-def node_slopes(nodes: Float[Array, " node"], values: Float[Array, " node"]) -> Float[Array, " node"]:
+def node_slopes(
+    nodes: Float[Array, " node"], values: Float[Array, " node"]
+) -> Float[Array, " node"]:
     """The derivative at each node of the parabola through it and its neighbours."""
     step = jnp.diff(nodes)
     secant = jnp.diff(values) / step

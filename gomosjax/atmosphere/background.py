@@ -25,7 +25,9 @@ class Background(NamedTuple):
         return self.air_density_cm3 * BOLTZMANN_PA_CM3_PER_K * self.temperature_k
 
 
-def modelled_background(time: np.datetime64, latitude_deg: float, longitude_deg: float) -> Background:
+def modelled_background(
+    time: np.datetime64, latitude_deg: float, longitude_deg: float
+) -> Background:
     """NRLMSISE-00 at moderate solar activity, which matters only above 90 km."""
     # Giving the indices keeps pymsis from downloading them.
     state = pymsis.calculate(

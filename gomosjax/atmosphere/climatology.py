@@ -22,7 +22,10 @@ def ozone_density_cm3(
 ) -> Float[np.ndarray, " level"]:
     """McPeters-Labow-Logan up to 60 km; above, an idealised decline and secondary maximum."""
     table = load_table("ozone_climatology")
-    ppmv = [np.interp(latitude_deg, table["latitude_deg"], row) for row in table["ozone_ppmv"][month - 1].T]
+    ppmv = [
+        np.interp(latitude_deg, table["latitude_deg"], row)
+        for row in table["ozone_ppmv"][month - 1].T
+    ]
     height = -np.log(table["pressure_pa"])
     wanted = -np.log(background.pressure_pa)
     mixing_ppmv = PchipInterpolator(height, ppmv)(np.clip(wanted, height[0], height[-1]))
@@ -43,7 +46,9 @@ def no3_density_cm3() -> Float[np.ndarray, " level"]:
 def _aerosol_case(latitude_deg: float, loading: str) -> np.ndarray:
     if loading not in AEROSOL_LOADINGS:
         raise InputError(f"aerosol loading {loading!r} is none of {', '.join(AEROSOL_LOADINGS)}")
-    band = "tropical" if abs(latitude_deg) < 25 else "nh_midlat" if latitude_deg > 0 else "sh_midlat"
+    band = (
+        "tropical" if abs(latitude_deg) < 25 else "nh_midlat" if latitude_deg > 0 else "sh_midlat"
+    )
     table = load_table("aerosol_cases")
     return table["extinction_per_km"][list(table["name"]).index(f"{band}_{loading}")]
 

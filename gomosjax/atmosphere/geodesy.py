@@ -10,7 +10,9 @@ _ECCENTRICITY2 = _FLATTENING * (2 - _FLATTENING)
 
 
 def _prime_vertical_radius_km(latitude_deg: ArrayLike) -> np.ndarray:
-    return EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY2 * np.sin(np.radians(latitude_deg)) ** 2)
+    return EQUATORIAL_RADIUS_KM / np.sqrt(
+        1 - _ECCENTRICITY2 * np.sin(np.radians(latitude_deg)) ** 2
+    )
 
 
 def curvature_radius_km(latitude_deg: float, azimuth_deg: float) -> float:

@@ -61,7 +61,9 @@ def kernel_width(
         outer, inner = jnp.where(found, outer, peak), jnp.where(found, inner, peak)
         drop = jnp.where(found, rows[index, inner] - rows[index, outer], 1.0)
         share = (rows[index, inner] - half) / drop
-        return jnp.abs(position[inner] + share * (position[outer] - position[inner]) - position[peak])
+        return jnp.abs(
+            position[inner] + share * (position[outer] - position[inner]) - position[peak]
+        )
 
     has_lower, has_upper = first_below >= 0, first_above < index.size
     both = half_width(first_below, first_below + 1, has_lower)

@@ -33,13 +33,17 @@ _WAVELENGTH_WORDS = {
     "angstrom": r"[aå]ngstr\w+|å",
     "cm-1": r"cm\^?-1",
 }
-_UNIT_WORDS = r"(?:(?:\b1[.,]?0*e|\b10\^|\b10\*\*)(-\d+)\s*)?(?<![a-z])(c?m)(?:\^|\*\*)?([25])(?!\d)"
+_UNIT_WORDS = (
+    r"(?:(?:\b1[.,]?0*e|\b10\^|\b10\*\*)(-\d+)\s*)?(?<![a-z])(c?m)(?:\^|\*\*)?([25])(?!\d)"
+)
 _POLYNOMIAL = r"c0\+c1\*\(t-t0\)\+c2\*\(t-t0\)(\^|\*\*)2"
 _XSC_HEADER = re.compile(
     r"^[ \t]*\S*[a-z]\S*[ \t]+(\d+\.\d*)[ \t]*(\d+\.\d*)[ \t]+(\d+)[ \t]+(\d+\.\d*)[ \t]+(\d+\.?\d*).*$",
     re.IGNORECASE | re.MULTILINE,
 )
-_LINE_RECORD = re.compile(r"[ \d]\d\w[ \d]{5}\.\d{6} \d\.\d{3}E-\d\d \d\.\d{3}E[-+]\d\d[.\d]", re.IGNORECASE)
+_LINE_RECORD = re.compile(
+    r"[ \d]\d\w[ \d]{5}\.\d{6} \d\.\d{3}E-\d\d \d\.\d{3}E[-+]\d\d[.\d]", re.IGNORECASE
+)
 
 
 def read_cross_section(
@@ -109,7 +113,9 @@ def _stated(heading: list[str], columns: int) -> dict[str, str]:
     found = {
         "medium": {"air" if word == "air" else "vacuum" for word in words},
         "wavelength": {
-            unit for unit, word in _WAVELENGTH_WORDS.items() if re.search(rf"(?<![^\W\d_])({word})(?![^\W_])", text)
+            unit
+            for unit, word in _WAVELENGTH_WORDS.items()
+            if re.search(rf"(?<![^\W\d_])({word})(?![^\W_])", text)
         },
         "unit": {
             f"1e{power}{length}{exponent}" if power else length + exponent
@@ -150,7 +156,9 @@ def _read_columns(text: str, given: dict[str, str], source: str) -> CrossSection
     least, most = _PLAUSIBLE_PEAK[unit]
     peak = factor * float(np.abs(values).max())
     if not least <= peak <= most:
-        raise InputError(f"a peak of {peak:.3g} {unit} is not physical; is the unit {facts['unit']} right?")
+        raise InputError(
+            f"a peak of {peak:.3g} {unit} is not physical; is the unit {facts['unit']} right?"
+        )
     temperature_k = _parse_temperatures(facts["temperature"], len(values))
     vacuum_nm = _vacuum_nm(table[:, 0], facts["wavelength"], facts["medium"])
     upward = slice(None, None, 1 if vacuum_nm[-1] > vacuum_nm[0] else -1)

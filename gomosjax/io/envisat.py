@@ -82,7 +82,9 @@ class Product:
             raise InputError(
                 f"{name} has records of {size} bytes; format v{self.version} has {layout.size}"
             )
-        if descriptor.integer("DS_SIZE") != found * size or offset + found * size > len(self.content):
+        if descriptor.integer("DS_SIZE") != found * size or offset + found * size > len(
+            self.content
+        ):
             raise InputError(f"{name} claims {found} records at byte {offset}, which do not fit")
         if count is not None and found not in (count, count + 1):
             raise InputError(f"{name} has {found} records, not {count}")

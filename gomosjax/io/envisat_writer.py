@@ -110,7 +110,12 @@ def _specific_header(kind: str, facts: Occultation) -> bytes:
     ]
     rest = {
         "GOM_TRA_1P": [],
-        "GOM_NL__2P": [*level2, "TURB_START=+00001", "TURB_SIZE=+00001", f"CC_WIND_LENGTH={_ZERO}<m>"],
+        "GOM_NL__2P": [
+            *level2,
+            "TURB_START=+00001",
+            "TURB_SIZE=+00001",
+            f"CC_WIND_LENGTH={_ZERO}<m>",
+        ],
         "GOM_EXT_2P": [*level2, _integer("MEAN_WAVELENGTH", 0, 11, "10-3nm")],
     }
     return _lines(

@@ -43,15 +43,21 @@ class Layout(NamedTuple):
 
 
 def _measurement(size: int, **fields: Field) -> Layout:
-    return Layout("M", size, {"dsr_time": Field(0, "time"), "quality_flag": Field(12, "i1"), **fields})
+    return Layout(
+        "M", size, {"dsr_time": Field(0, "time"), "quality_flag": Field(12, "i1"), **fields}
+    )
 
 
 def _annotation(size: int, **fields: Field) -> Layout:
-    return Layout("A", size, {"dsr_time": Field(0, "time"), "attach_flag": Field(12, "u1"), **fields})
+    return Layout(
+        "A", size, {"dsr_time": Field(0, "time"), "attach_flag": Field(12, "u1"), **fields}
+    )
 
 
 def _summary(size: int, version: int) -> Layout:
-    illumination = {"obs_illum_cond": Field(18, "u1")} if version else {"limb_flag": Field(25, "u1")}
+    illumination = (
+        {"obs_illum_cond": Field(18, "u1")} if version else {"limb_flag": Field(25, "u1")}
+    )
     fields = {"no_valid": Field(0, "u1"), "no_ref_star": Field(7, "u1"), **illumination}
     if size == 153:
         fields["obliquity"] = Field(149, "f4")
@@ -60,7 +66,9 @@ def _summary(size: int, version: int) -> Layout:
 
 def _positions(count: int) -> dict[str, Field]:
     fields = {}
-    for index, name in enumerate(("lat", "longit", "alt", "tangent_lat", "tangent_long", "tangent_alt")):
+    for index, name in enumerate(
+        ("lat", "longit", "alt", "tangent_lat", "tangent_long", "tangent_alt")
+    ):
         kind, scale = ("u4", 0.01) if name.endswith("alt") else ("i4", 1e-6)
         fields[name] = Field(13 + 4 * count * index, kind, count, scale)
     return fields
@@ -138,13 +146,18 @@ def _profile_product(version: int) -> dict[str, Layout]:
         model |= {"tangent_density": Field(65, "f4"), "sun_zenith_tangent": Field(86, "f4")}
     fast = {"tangent_alt": Field(13, "u2", 20)}
     if version:
-        fast |= {"high_res_temp": Field(53, "u2", 20, 0.01), "err_high_res_temp": Field(173, "u2", 20)}
+        fast |= {
+            "high_res_temp": Field(53, "u2", 20, 0.01),
+            "err_high_res_temp": Field(173, "u2", 20),
+        }
     else:
         fast |= {"temp_prof": Field(53, "u2", 20, 0.01), "pcd": Field(173, "u2", 20)}
     return {
         "NL_SUMMARY_QUALITY": _summary(153 if version else 258, version),
         "NL_LOCAL_SPECIES_DENSITY": _measurement(
-            81 if version else 79, **_densities(version > 0), pcd=Field(69 if version else 55, "u1", 12)
+            81 if version else 79,
+            **_densities(version > 0),
+            pcd=Field(69 if version else 55, "u1", 12),
         ),
         "NL_TANGENT_LINE_DENSITY": _measurement(81, **_densities(False), num_iter=Field(55, "u2")),
         "NL_AEROSOLS": _measurement(

@@ -18,8 +18,12 @@ def _record_flags(
     status = auxiliary["pcd"].T
     known = version > 0  # of the status words, v0 documents only the first
     raised = {
-        RecordFlag.EMPTY: spectra["quality_flag"] | auxiliary["attach_flag"] | geolocation["attach_flag"],
-        RecordFlag.INVALID: (status[0] != FULLY_VALID) | known & (status[2] > 1) | summary["no_valid"],
+        RecordFlag.EMPTY: spectra["quality_flag"]
+        | auxiliary["attach_flag"]
+        | geolocation["attach_flag"],
+        RecordFlag.INVALID: (status[0] != FULLY_VALID)
+        | known & (status[2] > 1)
+        | summary["no_valid"],
         RecordFlag.BAD_GEOLOCATION: known * (status[3] | status[4]),
         RecordFlag.STAR_OFF_BAND: known * status[9],
         RecordFlag.NO_REFERENCE_SPECTRUM: summary["no_ref_star"],
@@ -84,8 +88,12 @@ def read_level1b(product: Product) -> xr.Dataset:
         "photometer_signal": quantity(
             ["time", "photometer", "sample"], photometers, "count", "electrons in each sample"
         ),
-        "photometer_validity": label(["time", "photometer"], spectra["pcd_fp"] & 1, "1 if saturated"),
-        "temperature": quantity(_TIME, _tangent_temperature_k(geolocation), "K", "model, at the ray"),
+        "photometer_validity": label(
+            ["time", "photometer"], spectra["pcd_fp"] & 1, "1 if saturated"
+        ),
+        "temperature": quantity(
+            _TIME, _tangent_temperature_k(geolocation), "K", "model, at the ray"
+        ),
         "pressure": quantity(_TIME, geolocation["atm_press"], "Pa", "model, at the ray"),
         "number_density": quantity(_TIME, geolocation["air_density"], "molec/cm3", "model air"),
         **_background(product),

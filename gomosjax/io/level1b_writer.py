@@ -33,13 +33,18 @@ def level1b_file_name(level1b: xr.Dataset) -> str:
 
 def _with_start(traced: np.ndarray, field: str, delay_share: float) -> np.ndarray:
     """Pair each position with that at the start of its exposure."""
-    start = traced - delay_share * np.gradient(np.unwrap(traced, period=360) if "long" in field else traced)
+    start = traced - delay_share * np.gradient(
+        np.unwrap(traced, period=360) if "long" in field else traced
+    )
     return np.stack([start, traced], axis=1)
 
 
 def encode_level1b(level1b: xr.Dataset, version: int = 2) -> bytes:
     expected = {"spectral": PIXELS, "sample": PHOTOMETER_SAMPLES}
-    if any(level1b.sizes.get(dim) != size for dim, size in expected.items()) or level1b.star_id.ndim:
+    if (
+        any(level1b.sizes.get(dim) != size for dim, size in expected.items())
+        or level1b.star_id.ndim
+    ):
         raise InputError("only one whole occultation from `simulate` can be written as N1")
     value = {str(name): variable.values for name, variable in level1b.variables.items()}
     time = {"dsr_time": to_seconds(value["datetime_start"])}

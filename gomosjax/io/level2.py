@@ -46,10 +46,14 @@ def _filled(records: Records, field: str) -> np.ndarray:
 
 
 def _validity(records: Records, flag: np.ndarray) -> xr.Variable:
-    return label(_LEVELS, (flag + _EMPTY_RECORD * (records["quality_flag"] != 0)).astype(np.int16), _VALIDITY)
+    return label(
+        _LEVELS, (flag + _EMPTY_RECORD * (records["quality_flag"] != 0)).astype(np.int16), _VALIDITY
+    )
 
 
-def _gas(product: Product, gas: str, local: Records, slant: Records | None) -> dict[str, xr.Variable]:
+def _gas(
+    product: Product, gas: str, local: Records, slant: Records | None
+) -> dict[str, xr.Variable]:
     field, name = gas.lower(), f"{gas}_number_density"
     density, code = _filled(local, field), local[f"{field}_std"]
     error = logarithmic_error(code, gas) if product.version == 2 else relative_error(code, density)
@@ -83,7 +87,9 @@ def _aerosol(aerosol: Records) -> dict[str, xr.Variable]:
     return {
         AEROSOL_EXTINCTION: quantity(_LEVELS, extinction, "1/km", "at 500 nm"),
         f"{AEROSOL_EXTINCTION}_uncertainty": quantity(_LEVELS, error, "1/km", "1 sigma"),
-        f"{AEROSOL_EXTINCTION}_validity": _validity(aerosol, aerosol["pcd"][:, 0] | aerosol["pcd"][:, 5]),
+        f"{AEROSOL_EXTINCTION}_validity": _validity(
+            aerosol, aerosol["pcd"][:, 0] | aerosol["pcd"][:, 5]
+        ),
     }
 
 
@@ -95,13 +101,17 @@ def _high_resolution_temperature(product: Product) -> dict[str, xr.Variable]:
     temperature_k = _filled(fast, "high_res_temp" if product.version else "temp_prof")
     if product.version:
         flagged = fast["err_high_res_temp"] >= _FLAGGED_FAST_SAMPLE
-        error_k = np.where(flagged, np.nan, relative_error(fast["err_high_res_temp"], temperature_k))
+        error_k = np.where(
+            flagged, np.nan, relative_error(fast["err_high_res_temp"], temperature_k)
+        )
     else:
         flagged, error_k = fast["pcd"] != 0, np.full_like(temperature_k, np.nan)
     flagged |= ~(temperature_k > 0)
     dims, name = ["fast_level"], "high_resolution_temperature"
     return {
-        "high_resolution_altitude": quantity(dims, _filled(fast, "tangent_alt").ravel(), "m", "at 40 Hz"),
+        "high_resolution_altitude": quantity(
+            dims, _filled(fast, "tangent_alt").ravel(), "m", "at 40 Hz"
+        ),
         name: quantity(dims, temperature_k.ravel(), "K", "from the delay between the photometers"),
         f"{name}_uncertainty": quantity(dims, error_k.ravel(), "K", "1 sigma"),
         f"{name}_validity": label(dims, flagged.ravel().astype(np.int16), "0 if good"),
@@ -142,7 +152,9 @@ def read_profiles(product: Product) -> xr.Dataset:
     for gas in LEVEL2_GASES:
         if gas != "air":  # IPF 6 writes zeros; the model's density is of more use
             variables |= _gas(product, gas, local, slant)
-    temperature_k = np.where(geolocation["tangent_temp"] > 0, _finite(geolocation["tangent_temp"]), np.nan)
+    temperature_k = np.where(
+        geolocation["tangent_temp"] > 0, _finite(geolocation["tangent_temp"]), np.nan
+    )
     ideal_gas_cm3 = _finite(geolocation["tangent_atm_p"]) / (BOLTZMANN_PA_CM3_PER_K * temperature_k)
     air_cm3 = geolocation.get("tangent_density", ideal_gas_cm3)
     variables["temperature"] = quantity(_LEVELS, temperature_k, "K", "model")
@@ -155,7 +167,9 @@ def read_profiles(product: Product) -> xr.Dataset:
     if aerosol is not None:
         variables |= _aerosol(aerosol)
     if accuracy is not None:
-        variables["chi_square"] = quantity(_LEVELS, accuracy["chi_flag"], "1", "of the spectral fit")
+        variables["chi_square"] = quantity(
+            _LEVELS, accuracy["chi_flag"], "1", "of the spectral fit"
+        )
     variables |= _high_resolution_temperature(product)
     return _as_row(product, product.record("NL_SUMMARY_QUALITY"), geolocation, variables)
 

@@ -71,7 +71,9 @@ def _decode(variable: netCDF4.Variable) -> xr.Variable:
     values, dims = np.ma.asarray(variable[...]), list(variable.dimensions)
     values = values.filled(np.nan) if values.dtype.kind == "f" else values.data
     if values.dtype == "S1" and dims:
-        values = np.char.decode(np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], "utf-8", "replace")
+        values = np.char.decode(
+            np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], "utf-8", "replace"
+        )
         dims.pop()
     if values.dtype.kind == "O":
         values = values.astype(str)
@@ -96,7 +98,9 @@ def write_netcdf(dataset: xr.Dataset, path: Path, harp: bool) -> None:
     if harp:
         attrs |= _harp_attributes(dataset)
     try:
-        with netCDF4.Dataset(path.resolve(), "w", format="NETCDF3_64BIT_OFFSET" if harp else "NETCDF4") as file:
+        with netCDF4.Dataset(
+            path.resolve(), "w", format="NETCDF3_64BIT_OFFSET" if harp else "NETCDF4"
+        ) as file:
             file.setncatts(attrs)
             encoded = {str(n): _encode(v, harp) for n, v in dataset.variables.items()}
             # Defining all before writing any spares netCDF-3 from moving the data each time.
@@ -131,7 +135,10 @@ def _encode(variable: xr.Variable, harp: bool) -> tuple[list[str], np.ndarray, d
     plain = ["vertical" if dim == KERNEL_DIMENSION else dim for dim in dims]
     if not set(plain) <= set(_HARP_DIMENSIONS):
         attrs[_OWN_DIMENSIONS] = " ".join(dims)
-    dims = [d if d in _HARP_DIMENSIONS else f"independent_{n}" for d, n in zip(plain, values.shape, strict=True)]
+    dims = [
+        d if d in _HARP_DIMENSIONS else f"independent_{n}"
+        for d, n in zip(plain, values.shape, strict=True)
+    ]
     if values.dtype.kind in "UO":
         text = np.char.encode(values.astype(str), "utf-8")
         values = text[..., None].view("S1")
@@ -145,7 +152,9 @@ def _encode(variable: xr.Variable, harp: bool) -> tuple[list[str], np.ndarray, d
 
 def _harp_attributes(dataset: xr.Dataset) -> dict[str, Any]:
     attrs: dict[str, Any] = {"Conventions": "HARP-1.0"}
-    times = [to_seconds(v.values).ravel() for v in dataset.variables.values() if v.dtype.kind == "M"]
+    times = [
+        to_seconds(v.values).ravel() for v in dataset.variables.values() if v.dtype.kind == "M"
+    ]
     days = np.concatenate([[], *times]) / 86400
     if np.isfinite(days).any():
         attrs |= {"datetime_start": np.nanmin(days), "datetime_stop": np.nanmax(days)}

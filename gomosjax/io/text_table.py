@@ -10,7 +10,9 @@ from jaxtyping import Float
 from gomosjax.errors import InputError
 
 _COMMENT_MARKS = ("#", "*", "!", "%", "//")
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(
+    r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII
+)
 _SPELLING = str.maketrans({",": ".", "d": "e", "D": "e"})
 _LONGEST_LINE = 10_000
 

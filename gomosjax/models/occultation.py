@@ -137,10 +137,15 @@ def _extinction(
         atmosphere.air_density_cm3[:, None],
         atmosphere.aerosol_extinction_per_km[:, None] / CM_PER_KM,
     ]
-    spectra = [rayleigh_cross_section_cm2(optics.wavelength_nm)[None], optics.aerosol_spectrum[None]]
+    spectra = [
+        rayleigh_cross_section_cm2(optics.wavelength_nm)[None],
+        optics.aerosol_spectrum[None],
+    ]
     for gas, density_cm3 in atmosphere.gas_density_cm3.items():
         if gas not in optics.cross_section_cm2:
-            raise InputError(f"no cross section for {gas}, only {', '.join(optics.cross_section_cm2)}")
+            raise InputError(
+                f"no cross section for {gas}, only {', '.join(optics.cross_section_cm2)}"
+            )
         shares = linear_weights(atmosphere.temperature_k, optics.temperature_k[gas])
         profiles.append(density_cm3[:, None] * shares)
         spectra.append(optics.cross_section_cm2[gas])
@@ -151,7 +156,9 @@ def _extinction(
     colours = colour_weights(optics.wavelength_nm)
     depth = jnp.einsum("cirt,ctw->irw", columns, colours[:, None] * jnp.vstack(spectra)[None])
 
-    index = 1 + standard_refractivity(optics.wavelength_nm) * levels[1][0] / STANDARD_AIR_DENSITY_CM3
+    index = (
+        1 + standard_refractivity(optics.wavelength_nm) * levels[1][0] / STANDARD_AIR_DENSITY_CM3
+    )
     floor_km = (geometry.earth_radius_km + levels[0][0]) * index
     clear = rays.impact_km.mean(axis=1).T @ colours >= floor_km[None, :]
     return rays, depth, clear.astype(float)

@@ -96,7 +96,9 @@ def bend(
     # n r - a, without cancellation. The floor acts only in a duct, which no ray leaves.
     excess_km = root**2 * (1 + refractivity) + radius_km * (refractivity - lowest)
     excess_km = jnp.maximum(excess_km, 0.05 * root**2)
-    integrand = root * gradient / (1 + refractivity) / jnp.sqrt(excess_km * (excess_km + 2 * impact_km))
+    integrand = (
+        root * gradient / (1 + refractivity) / jnp.sqrt(excess_km * (excess_km + 2 * impact_km))
+    )
     return impact_km[0], -4 * step * impact_km[0] * integrand.sum(axis=0)
 
 

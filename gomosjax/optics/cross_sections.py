@@ -94,7 +94,9 @@ def join_temperatures(tables: Sequence[CrossSection]) -> CrossSection:
         raise InputError(f"{source}: the units differ in kind")
     grid_nm = np.unique(np.concatenate([table.wavelength_nm for table in tables]))
     for table in tables:
-        grid_nm = grid_nm[(grid_nm >= table.wavelength_nm[0]) & (grid_nm <= table.wavelength_nm[-1])]
+        grid_nm = grid_nm[
+            (grid_nm >= table.wavelength_nm[0]) & (grid_nm <= table.wavelength_nm[-1])
+        ]
     if grid_nm.size < 2:
         raise InputError(f"{source}: the spectra have no wavelengths in common")
     order = np.argsort(temperature_k)
@@ -131,4 +133,6 @@ def join_bands(bands: Sequence[CrossSection], source: str) -> CrossSection:
     edges_nm = [np.nextafter(band.wavelength_nm[[0, -1]], [0, np.inf]) for band in bands]
     grids_nm = [np.r_[e[0], b.wavelength_nm, e[1]] for b, e in zip(bands, edges_nm, strict=True)]
     values = [np.pad(band.at_temperatures(temperature_k), ((0, 0), (1, 1))) for band in bands]
-    return CrossSection(np.concatenate(grids_nm)[1:-1], temperature_k, np.hstack(values)[:, 1:-1], source)
+    return CrossSection(
+        np.concatenate(grids_nm)[1:-1], temperature_k, np.hstack(values)[:, 1:-1], source
+    )

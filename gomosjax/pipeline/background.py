@@ -26,21 +26,29 @@ class Air(NamedTuple):
     """Whether the file gave both density and temperature."""
 
 
-def _profile(level1b: xr.Dataset, altitude: str, name: str, units: str) -> tuple[np.ndarray, np.ndarray]:
+def _profile(
+    level1b: xr.Dataset, altitude: str, name: str, units: str
+) -> tuple[np.ndarray, np.ndarray]:
     """The positive values of a variable, by increasing altitude in km."""
     if name not in level1b or altitude not in level1b:
         return np.array([]), np.array([])
     altitude_km, values = values_in(level1b, altitude, "km"), values_in(level1b, name, units)
-    known = np.isfinite(values) & (values > 0) & (altitude_km >= 0) & (altitude_km <= ALTITUDE_KM[-1])
+    known = (
+        np.isfinite(values) & (values > 0) & (altitude_km >= 0) & (altitude_km <= ALTITUDE_KM[-1])
+    )
     altitude_km, first = np.unique(altitude_km[known], return_index=True)
     return altitude_km, values[known][first]
 
 
-def air_of(level1b: xr.Dataset, time: np.datetime64, latitude_deg: float, longitude_deg: float) -> Air:
+def air_of(
+    level1b: xr.Dataset, time: np.datetime64, latitude_deg: float, longitude_deg: float
+) -> Air:
     """Continue the file's profiles with NRLMSISE-00. `level1b` holds the usable records only."""
     model = modelled_background(time, latitude_deg, longitude_deg)
     log_model = np.log(model.air_density_cm3)
-    level_km, density_cm3 = _profile(level1b, "background_altitude", "background_air_density", "molec/cm3")
+    level_km, density_cm3 = _profile(
+        level1b, "background_altitude", "background_air_density", "molec/cm3"
+    )
     log_ratio = np.log(density_cm3) - np.interp(level_km, ALTITUDE_KM, log_model)
     falls = (np.diff(density_cm3) < 0).all()
     if level_km.size < _LEAST_LEVELS or not falls or np.abs(log_ratio).max() > _PLAUSIBLE_LOG_RATIO:

@@ -134,7 +134,9 @@ def retrieve(
     sources, rows, usable = Sources(inputs, progress), {}, 0
     for jobs in _batches(_jobs(sources, settings), batch_size):
         for job, result in zip(jobs, _run(settings, tables, jobs, batch_size), strict=True):
-            row = profile_row(job.prepared, result, settings, chosen, job.source, Extras(covariance, fits))
+            row = profile_row(
+                job.prepared, result, settings, chosen, job.source, Extras(covariance, fits)
+            )
             rows[job.position] = row
             if STATUSES[row.status.item()] == "failed":
                 sources.fail(f"{job.name}: the spectral fit failed at nearly every level")

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from gomosjax.atmosphere.background import ALTITUDE_KM
 from gomosjax.atmosphere.geodesy import curvature_radius_km, local_axes, surface_position_km
 from gomosjax.atmosphere.tropopause import tropopause_altitude_km
-from gomosjax.atmosphere.background import ALTITUDE_KM
 from gomosjax.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
 from gomosjax.errors import InputError
 from gomosjax.pipeline.background import Air, air_of
@@ -83,7 +83,11 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
     length, previous = np.ones(rows.size, int), np.full(rows.size, -1)
     for row in range(1, rows.size):
         rise_km, wait_s = altitude_km[row] - altitude_km[:row], np.abs(seconds[row] - seconds[:row])
-        follows = (rise_km >= _LEAST_STEP_KM) & (rise_km <= _FASTEST_KM_S * wait_s) & (wait_s < _LONGEST_GAP_S)
+        follows = (
+            (rise_km >= _LEAST_STEP_KM)
+            & (rise_km <= _FASTEST_KM_S * wait_s)
+            & (wait_s < _LONGEST_GAP_S)
+        )
         if follows.any():
             previous[row] = np.argmax(follows * length[:row])
             length[row] = length[previous[row]] + 1
@@ -93,7 +97,9 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
     return rows[chain[::-1]]
 
 
-def _viewing(records: xr.Dataset, seconds: np.ndarray, reference: int) -> tuple[float, float, np.ndarray]:
+def _viewing(
+    records: xr.Dataset, seconds: np.ndarray, reference: int
+) -> tuple[float, float, np.ndarray]:
     """The Earth's curvature radius, the satellite's height above that sphere, the sideways speed."""
 
     def position_km(prefix: str) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +113,19 @@ def _viewing(records: xr.Dataset, seconds: np.ndarray, reference: int) -> tuple[
     across = np.cross(up, sight_km)
     range_km = np.linalg.norm(across, axis=1)
     if (range_km < 500).any():
-        raise InputError("its geolocation is not that of a limb view: the satellite is over the ray")
-    azimuth = np.arctan2(sight_km[reference] @ east[reference], sight_km[reference] @ north[reference])
-    earth_km = curvature_radius_km(values_in(records, "latitude", "degree")[reference], np.degrees(azimuth))
-    centre_km = tangent_km[reference] - (earth_km + values_in(records, "altitude", "km")[reference]) * up[reference]
+        raise InputError(
+            "its geolocation is not that of a limb view: the satellite is over the ray"
+        )
+    azimuth = np.arctan2(
+        sight_km[reference] @ east[reference], sight_km[reference] @ north[reference]
+    )
+    earth_km = curvature_radius_km(
+        values_in(records, "latitude", "degree")[reference], np.degrees(azimuth)
+    )
+    centre_km = (
+        tangent_km[reference]
+        - (earth_km + values_in(records, "altitude", "km")[reference]) * up[reference]
+    )
     height_km = float(np.linalg.norm(satellite_km[reference] - centre_km)) - earth_km
     velocity_km_s = np.gradient(tangent_km, seconds, axis=0)
     return earth_km, height_km, np.abs((velocity_km_s * across).sum(axis=1)) / range_km
@@ -123,14 +138,18 @@ def _red_photometer(records: xr.Dataset, samples: int, setting: bool) -> np.ndar
     red = int(np.argmax(values_in(records, "photometer_wavelength", "nm")))
     signal = records.photometer_signal.values[:, red].astype(float)
     if signal.shape != absent.shape:
-        raise InputError(f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}")
+        raise InputError(
+            f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}"
+        )
     valid = (np.abs(signal) < 1e12).all(axis=1)
     if "photometer_validity" in records:
         valid &= records.photometer_validity.values[:, red] == 0
     return np.where(valid[:, None], signal[:, ::-1] if setting else signal, 0.0)
 
 
-def _setting(level1b: xr.Dataset, name: str, units: str, default: float, bounds: tuple[float, float]) -> float:
+def _setting(
+    level1b: xr.Dataset, name: str, units: str, default: float, bounds: tuple[float, float]
+) -> float:
     value = float(values_in(level1b, name, units)) if name in level1b else np.nan
     if np.isnan(value):
         return default
@@ -150,12 +169,18 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
         flagged = np.count_nonzero(level1b.validity) if "validity" in level1b else 0
         causes = {
             "are flagged as empty or invalid": flagged,
-            f"lie above {recipe.rays.top_km:g} km or have no sound geolocation": level1b.sizes["time"] - flagged - lit.size,
+            f"lie above {recipe.rays.top_km:g} km or have no sound geolocation": level1b.sizes[
+                "time"
+            ]
+            - flagged
+            - lit.size,
             "have transmissions or variances that are NaN, zero or flagged": (~enough).sum(),
             "hold no starlight": (enough & ~lit).sum(),
         }
         found = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
-        raise InputError(f"only {count} usable spectra, and {LEAST_RAYS} are needed: {found or 'it is too short'}")
+        raise InputError(
+            f"only {count} usable spectra, and {LEAST_RAYS} are needed: {found or 'it is too short'}"
+        )
     if count > RAY_BUCKETS[-1]:
         raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")
 

@@ -50,22 +50,35 @@ class Extras(NamedTuple):
 
 
 def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -> Variables:
-    scale, units, squared = (CM_PER_KM, "1/km", "1/km2") if name == AEROSOL else (1, "molec/cm3", "molec2/cm6")
+    scale, units, squared = (
+        (CM_PER_KM, "1/km", "1/km2") if name == AEROSOL else (1, "molec/cm3", "molec2/cm6")
+    )
     count, base = flags.size, profile_name(name)
     kept = np.where(flags & LevelFlag.NOT_CONVERGED, np.nan, 1.0)
     errors = scale**2 * kept[:, None] * np.asarray(profile.covariance)[:count, :count] * kept
     kernel = kept[:, None] * np.asarray(profile.averaging_kernel)[:count, :count]
     variables = {
         base: quantity(
-            _LEVELS, scale * kept * profile.value[:count], units, "at 500 nm" if name == AEROSOL else f"{name} density"
+            _LEVELS,
+            scale * kept * profile.value[:count],
+            units,
+            "at 500 nm" if name == AEROSOL else f"{name} density",
         ),
         f"{base}_uncertainty": quantity(
-            _LEVELS, np.sqrt(np.diag(errors)), units, "random error from noise and scintillation, 1 sigma"
+            _LEVELS,
+            np.sqrt(np.diag(errors)),
+            units,
+            "random error from noise and scintillation, 1 sigma",
         ),
         f"{base}_validity": bit_field(_LEVELS, flags, LevelFlag, "state of the level"),
-        f"{base}_avk": quantity(_MATRIX, kernel.astype(np.float32), "1", "averaging kernel, a row for each level"),
+        f"{base}_avk": quantity(
+            _MATRIX, kernel.astype(np.float32), "1", "averaging kernel, a row for each level"
+        ),
         f"{base}_vertical_resolution": quantity(
-            _LEVELS, 1e3 * kept * profile.resolution_km[:count], "m", "full width of the kernel at half maximum"
+            _LEVELS,
+            1e3 * kept * profile.resolution_km[:count],
+            "m",
+            "full width of the kernel at half maximum",
         ),
     }
     if covariance:
@@ -74,20 +87,28 @@ def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -
 
 
 def _columns(result: Retrieval, tables: dict[str, CrossSection], good: np.ndarray) -> Variables:
-    names = {f"{gas}_slant_column_number_density": _COLUMN_UNITS[t.unit] for gas, t in tables.items()}
+    names = {
+        f"{gas}_slant_column_number_density": _COLUMN_UNITS[t.unit] for gas, t in tables.items()
+    }
     values, variances = (
-        np.where(good[:, None], array[: good.size], np.nan) for array in (result.columns, result.column_variance)
+        np.where(good[:, None], array[: good.size], np.nan)
+        for array in (result.columns, result.column_variance)
     )
     variables = {}
     for index, (name, units) in enumerate({**names, "aerosol_slant_optical_depth": "1"}.items()):
         variables[name] = quantity(_LEVELS, values[:, index], units, "along the ray of 500 nm")
-        variables[f"{name}_uncertainty"] = quantity(_LEVELS, np.sqrt(variances[:, index]), units, "1 sigma")
+        variables[f"{name}_uncertainty"] = quantity(
+            _LEVELS, np.sqrt(variances[:, index]), units, "1 sigma"
+        )
     return variables
 
 
 def _circumstances(prepared: Prepared) -> Variables:
     records, occultation, reference = prepared.records, prepared.occultation, prepared.reference
-    seconds = to_seconds(records.datetime_start.values[reference]) + np.asarray(occultation.exposure_s) / 2
+    seconds = (
+        to_seconds(records.datetime_start.values[reference])
+        + np.asarray(occultation.exposure_s) / 2
+    )
     latitude, longitude = (values_in(records, name, "degree") for name in ("latitude", "longitude"))
     altitude_km = values_in(records, "altitude", "km")
     sun_deg = np.nan
@@ -104,26 +125,40 @@ def _circumstances(prepared: Prepared) -> Variables:
 
     variables = {
         "datetime": label((), to_datetime(seconds), "of the level nearest 30 km"),
-        "latitude": quantity((), latitude[reference], "degree_north", "tangent point nearest 30 km"),
-        "longitude": quantity((), longitude[reference], "degree_east", "tangent point nearest 30 km"),
+        "latitude": quantity(
+            (), latitude[reference], "degree_north", "tangent point nearest 30 km"
+        ),
+        "longitude": quantity(
+            (), longitude[reference], "degree_east", "tangent point nearest 30 km"
+        ),
         "solar_zenith_angle": quantity((), sun_deg, "degree", "tangent point nearest 30 km"),
         "orbit_index": label((), np.int32(given("orbit_index", 0)), "absolute orbit"),
         "star_id": label((), np.int32(given("star_id", 0)), "GOMOS catalogue; 0 if unknown"),
         "star_magnitude": quantity((), given("star_magnitude", np.nan), "1", "visual magnitude"),
         "star_temperature": quantity((), given("star_temperature", np.nan), "K", "of the star"),
         "background_source": enumeration(
-            (), not prepared.air.from_file, ("file", "modelled"), "air and temperature; the model is NRLMSISE-00"
+            (),
+            not prepared.air.from_file,
+            ("file", "modelled"),
+            "air and temperature; the model is NRLMSISE-00",
         ),
-        "tropopause_altitude": quantity((), 1e3 * np.asarray(occultation.tropopause_km), "m", "lapse rate"),
+        "tropopause_altitude": quantity(
+            (), 1e3 * np.asarray(occultation.tropopause_km), "m", "lapse rate"
+        ),
         "altitude": quantity(_LEVELS, 1e3 * altitude_km, "m", "tangent point of the refracted ray"),
         "temperature": quantity(_LEVELS, temperature_k, "K", "background, not retrieved"),
         "pressure": quantity(
-            _LEVELS, air_cm3 * BOLTZMANN_PA_CM3_PER_K * temperature_k, "Pa", "background, not retrieved"
+            _LEVELS,
+            air_cm3 * BOLTZMANN_PA_CM3_PER_K * temperature_k,
+            "Pa",
+            "background, not retrieved",
         ),
         "number_density": quantity(_LEVELS, air_cm3, "molec/cm3", "background air, not retrieved"),
     }
     scenes: Sequence[str] = (*SCENE_TYPES, "unknown")
-    variables["scene_type"] = enumeration((), given("scene_type", len(SCENE_TYPES)), scenes, "illumination of the limb")
+    variables["scene_type"] = enumeration(
+        (), given("scene_type", len(SCENE_TYPES)), scenes, "illumination of the limb"
+    )
     return variables
 
 
@@ -136,10 +171,14 @@ def _fits(prepared: Prepared, result: Retrieval, good: np.ndarray) -> Variables:
         return quantity(_SPECTRA, (fitted * values[:count]).astype(np.float32), units, description)
 
     return {
-        "wavelength": quantity(["spectral"], np.asarray(occultation.pixel_nm), "nm", "nominal centre of the pixel"),
+        "wavelength": quantity(
+            ["spectral"], np.asarray(occultation.pixel_nm), "nm", "nominal centre of the pixel"
+        ),
         TRANSMITTANCE: spectra(np.asarray(occultation.transmission), "measured; NaN if not fitted"),
         f"{TRANSMITTANCE}_uncertainty": spectra((fitted * weight) ** -0.5, "noise, 1 sigma"),
-        FITTED_TRANSMITTANCE: spectra(np.where(good[:, None], result.fitted[:count], np.nan), "the global fit"),
+        FITTED_TRANSMITTANCE: spectra(
+            np.where(good[:, None], result.fitted[:count], np.nan), "the global fit"
+        ),
     }
 
 
@@ -154,7 +193,9 @@ def profile_row(
     """Label a result whose arrays are on the host."""
     count = prepared.records.sizes["time"]
     good = np.asarray(result.good)[:count]
-    finite = all(np.isfinite(array[:count]).all() for profile in result.profiles for array in profile)
+    finite = all(
+        np.isfinite(array[:count]).all() for profile in result.profiles for array in profile
+    )
     good = good & (good.sum() >= LEAST_RAYS and finite)
     chi_square = np.asarray(result.reduced_chi_square)[:count]
     flags = np.where(good, 0, LevelFlag.NOT_CONVERGED)
@@ -166,13 +207,25 @@ def profile_row(
         "status": enumeration((), STATUSES.index(status), STATUSES, "of the retrieval"),
         **_circumstances(prepared),
         "obliquity": quantity((), result.obliquity_deg, "degree", "at 35 km; 0 is vertical"),
-        "chi_square": quantity(_LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"),
-        "iterations": label(_LEVELS, result.iterations[:count].astype(np.int16), "of the spectral fit, in all passes"),
+        "chi_square": quantity(
+            _LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"
+        ),
+        "iterations": label(
+            _LEVELS,
+            result.iterations[:count].astype(np.int16),
+            "of the spectral fit, in all passes",
+        ),
         "scintillation_correction": enumeration(
-            _LEVELS, result.scintillation_corrected[:count], ("none", "photometer"), "applied to the spectrum"
+            _LEVELS,
+            result.scintillation_corrected[:count],
+            ("none", "photometer"),
+            "applied to the spectrum",
         ),
         "triplet_share": quantity(
-            _LEVELS, np.where(good, result.triplet_share[:count], np.nan), "1", "weight of the triplet in the ozone column"
+            _LEVELS,
+            np.where(good, result.triplet_share[:count], np.nan),
+            "1",
+            "weight of the triplet in the ozone column",
         ),
     }
     for species, profile in zip(recipe.profiled, result.profiles, strict=True):

@@ -62,7 +62,9 @@ class Sources:
                 else:
                     self._passed_over.append(printable(found.name))
             if len(self._sources) == before:
-                self.fail(f"{printable(str(path))}: the folder has no file named GOM_*, *.N1, *.N1.gz or *.nc")
+                self.fail(
+                    f"{printable(str(path))}: the folder has no file named GOM_*, *.N1, *.N1.gz or *.nc"
+                )
 
     def fail(self, message: str) -> None:
         self.failures.append(message)
@@ -101,6 +103,8 @@ class Sources:
         if not usable:
             if len(self.failures) == 1:
                 raise InputError(self.failures[0])
-            raise InputError(f"no input is usable ({len(self.failures)} failed, {len(self._passed_over)} hold other data)")
+            raise InputError(
+                f"no input is usable ({len(self.failures)} failed, {len(self._passed_over)} hold other data)"
+            )
         lists = {FAILED_INPUTS: self.failures, "ignored_files": self._passed_over}
         return {name: "\n".join(entries) for name, entries in lists.items() if entries}

@@ -67,13 +67,22 @@ def usable_spectra(level1b: xr.Dataset, recipe: Recipe) -> Spectra:
             return np.zeros((level1b.sizes["time"], pixels.size), dtype)
         return level1b.variables[name].transpose("time", "spectral").values[:, pixels].astype(dtype)
 
-    transmission, error = chosen(TRANSMITTANCE, float), chosen(f"{TRANSMITTANCE}_uncertainty", float)
+    transmission, error = (
+        chosen(TRANSMITTANCE, float),
+        chosen(f"{TRANSMITTANCE}_uncertainty", float),
+    )
     flags, shift_nm = chosen(f"{TRANSMITTANCE}_validity", int), chosen("wavelength_shift", float)
     shift_nm = np.nan_to_num(shift_nm)
     usable = real & (flags & BAD_PIXEL_FLAGS == 0) & (np.abs(shift_nm) <= _LARGEST_SHIFT_NM)
-    usable &= (np.abs(transmission) < _LARGEST_TRANSMISSION) & (error > _ERROR_RANGE[0]) & (error < _ERROR_RANGE[1])
+    usable &= (
+        (np.abs(transmission) < _LARGEST_TRANSMISSION)
+        & (error > _ERROR_RANGE[0])
+        & (error < _ERROR_RANGE[1])
+    )
     if not (flags & UNUSABLE_RANGE_FLAG).any():
-        usable &= (pixel_nm < recipe.instrument.unusable_nm[0]) | (pixel_nm > recipe.instrument.unusable_nm[1])
+        usable &= (pixel_nm < recipe.instrument.unusable_nm[0]) | (
+            pixel_nm > recipe.instrument.unusable_nm[1]
+        )
     usable &= ~_spikes(np.where(usable, transmission, np.nan), np.where(usable, error, np.nan))
     return Spectra(
         pixel_nm,

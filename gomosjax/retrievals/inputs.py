@@ -94,7 +94,9 @@ def choose_cross_sections(
             )
         if gas in spectral.gases and table.unit != "cm2":
             raise InputError(f"{table.source}: a profile of {gas} needs cm2, not {table.unit}")
-        inside = (table.wavelength_nm > spectral.range_nm[0]) & (table.wavelength_nm < spectral.range_nm[1])
+        inside = (table.wavelength_nm > spectral.range_nm[0]) & (
+            table.wavelength_nm < spectral.range_nm[1]
+        )
         if not table.values[:, inside].any():
             raise InputError(
                 "{}: it covers {:.5g}-{:.5g} nm and has no absorption at the fitted {:g}-{:g} nm".format(

@@ -40,7 +40,9 @@ def _high_pass(altitude_km: Array, valid: Array, width_km: float) -> Array:
     and gaps too. Applying it twice keeps the curvature of the signal out of the flicker.
     """
     distance = (altitude_km[None, :] - altitude_km[:, None]) / width_km
-    window = jnp.where(valid[None, :] & (jnp.abs(distance) < 0.5), jnp.cos(np.pi * distance) ** 2, 0)
+    window = jnp.where(
+        valid[None, :] & (jnp.abs(distance) < 0.5), jnp.cos(np.pi * distance) ** 2, 0
+    )
     total, first, second = ((window * distance**n).sum(axis=1, keepdims=True) for n in range(3))
     determinant = total * second - first**2
     fits = valid[:, None] & (determinant > 1e-9)
@@ -91,15 +93,21 @@ def correct_scintillation(
     trend = blocks - (high_pass @ blocks.ravel()).reshape(blocks.shape)
     sample_trend = trend @ _blocks_to_samples(samples)
     valid &= (sample_trend > 0).all(axis=1)
-    flicker = jnp.where(valid[:, None], signal / jnp.where(valid[:, None], sample_trend, 1.0) - 1, 0)
+    flicker = jnp.where(
+        valid[:, None], signal / jnp.where(valid[:, None], sample_trend, 1.0) - 1, 0
+    )
 
     # A colour that bends more meets a layer when the straight line is lower by that angle.
     geometry = paths.geometry
     orbit_km = geometry.earth_radius_km + geometry.satellite_altitude_km
-    edges = jnp.arcsin((geometry.earth_radius_km + jnp.stack([geometry.start_km, geometry.end_km])) / orbit_km)
+    edges = jnp.arcsin(
+        (geometry.earth_radius_km + jnp.stack([geometry.start_km, geometry.end_km])) / orbit_km
+    )
     red_nm = jnp.asarray(instrument.photometer_nm[1])
     red_bending = jnp.tensordot(colour_weights(red_nm), paths.rays.bending_rad, axes=1)
-    excess = standard_refractivity(jnp.asarray(occultation.pixel_nm)) / standard_refractivity(red_nm) - 1
+    excess = (
+        standard_refractivity(jnp.asarray(occultation.pixel_nm)) / standard_refractivity(red_nm) - 1
+    )
     delay = (red_bending / jnp.diff(edges, axis=0))[:, :, None] * excess[None, None, :]
     joined = jnp.pad(jnp.diff(jnp.asarray(occultation.elapsed_s)) < 1.5 * occultation.exposure_s, 1)
     factor = jnp.where(valid[:, None], 1 + _shifted_means(flicker, delay, joined), 1.0)

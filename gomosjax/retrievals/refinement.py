@@ -61,7 +61,9 @@ def triplet_estimator(
 
     def band(limits_nm: tuple[float, float]) -> Array:
         inside = (pixel_nm >= limits_nm[0]) & (pixel_nm <= limits_nm[1])
-        return jnp.where(inside & (depth_weight > settings.least_signal_to_noise**2), depth_weight, 0)
+        return jnp.where(
+            inside & (depth_weight > settings.least_signal_to_noise**2), depth_weight, 0
+        )
 
     blue, red = band(settings.blue_reference_nm), band(settings.red_reference_nm)
     absorbing = band(settings.absorbing_nm)
@@ -113,7 +115,9 @@ def refine(
     estimators, share = jnp.zeros((0, pixel_nm.size)), jnp.zeros(())
     if recipe.doas.gases:
         refined = np.array([gases.index(gas) for gas in recipe.doas.gases])
-        estimators = differential_estimator(recipe.doas, spectrum.basis[refined], depth_weight, pixel_nm)
+        estimators = differential_estimator(
+            recipe.doas, spectrum.basis[refined], depth_weight, pixel_nm
+        )
         # The other columns are refitted with these held, which is a regression on them.
         rows = solution.covariance[refined]
         from_estimates = solve_scaled(rows[:, refined], rows, 0.0).T
@@ -128,7 +132,11 @@ def refine(
             recipe.triplet, spectrum.basis[ozone], depth, depth_weight, pixel_nm
         )
         share = triplet_share(
-            recipe.triplet, state[ozone], solution.covariance[ozone, ozone], weight, above_tropopause_km
+            recipe.triplet,
+            state[ozone],
+            solution.covariance[ozone, ozone],
+            weight,
+            above_tropopause_km,
         )
         blended = (1 - share) * from_fit[ozone] + share * seen * (spectrum.basis @ estimator)
         from_fit = from_fit.at[ozone].set(blended)
@@ -140,7 +148,9 @@ def refine(
     if len(estimators):
         on_transmission = estimators * depth_per_transmission[None, :]
         fitted_away = on_transmission @ jacobian.T
-        left = covariance.project(on_transmission) - fitted_away @ solution.covariance @ fitted_away.T
+        left = (
+            covariance.project(on_transmission) - fitted_away @ solution.covariance @ fitted_away.T
+        )
         errors += from_estimates @ left @ from_estimates.T
     value = from_fit @ state + from_estimates @ (estimators @ excess_depth)
     return Columns(value, jnp.diag(errors), share, model)

@@ -50,7 +50,9 @@ def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
     weighted = spectrum.weight * spectrum.known
     information = in_blocks(weighted * spectrum.known, _BIN_PIXELS).sum(axis=-1) + 1e-300
     ratio = in_blocks(weighted * spectrum.measured, _BIN_PIXELS).sum(axis=-1) / information
-    basis = in_blocks((weighted * spectrum.known)[None, :] * spectrum.basis, _BIN_PIXELS).sum(axis=-1)
+    basis = in_blocks((weighted * spectrum.known)[None, :] * spectrum.basis, _BIN_PIXELS).sum(
+        axis=-1
+    )
     # Noise lifts single bins of a black band over the limit, but not three in a row.
     clear = ratio * jnp.sqrt(information) > _LEAST_BIN_SIGNAL_TO_NOISE
     around = jnp.pad(clear, 1, constant_values=True)

@@ -54,7 +54,9 @@ class Retrieval(NamedTuple):
     fitted: Float[Array, "ray pixel"]
 
 
-def aerosol_basis(settings: Spectral, pixel_nm: Float[Array, " pixel"]) -> Float[Array, "term pixel"]:
+def aerosol_basis(
+    settings: Spectral, pixel_nm: Float[Array, " pixel"]
+) -> Float[Array, "term pixel"]:
     """Powers of a variable that is zero at 500 nm, so that the first term is the depth there."""
     ratio = pixel_nm / AEROSOL_REFERENCE_NM
     variable = (ratio if settings.aerosol_variable == "wavelength" else 1 / ratio) - 1
@@ -73,7 +75,9 @@ def _effective_cross_sections(
         nodes = linear_weights(paths.temperature_k, absorber.temperature_k)
         shares = paths.mean_cm[1] @ (density[:, None] * nodes)
         shares /= shares.sum(axis=1, keepdims=True)
-        effective.append((tables.read(absorber.values, wavelength_nm) * shares[:, None, :]).sum(axis=2))
+        effective.append(
+            (tables.read(absorber.values, wavelength_nm) * shares[:, None, :]).sum(axis=2)
+        )
     return effective
 
 
@@ -94,7 +98,9 @@ def build_spectra(
     basis = jnp.stack(jnp.broadcast_arrays(*cross_sections, *aerosol[:, None, :]), axis=1)
 
     colours = colour_weights(pixel_nm)
-    rayleigh_cm2, slope = jax.jvp(rayleigh_cross_section_cm2, (pixel_nm,), (jnp.ones_like(pixel_nm),))
+    rayleigh_cm2, slope = jax.jvp(
+        rayleigh_cross_section_cm2, (pixel_nm,), (jnp.ones_like(pixel_nm),)
+    )
     rayleigh_cm2 = rayleigh_cm2[None, :] + slope[None, :] * occultation.shift_nm
     depth = rayleigh_cm2 * ((paths.mean_cm @ paths.air_density_cm3).T @ colours)
     known = scintillation * (paths.rays.dilution.T @ colours)
@@ -156,12 +162,16 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         correction = correct_scintillation(occultation, paths, recipe.instrument, smoothing_km)
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
-    fit = partial(fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance)
+    fit = partial(
+        fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
+    )
 
     fine_profiles, iterations = None, jnp.zeros(used.size, int)
     for number in range(1, settings.passes + 1):
         last = number == settings.passes
-        spectra = build_spectra(recipe, tables, occultation, paths, correction.factor, fine_profiles)
+        spectra = build_spectra(
+            recipe, tables, occultation, paths, correction.factor, fine_profiles
+        )
         if number == 1:
             start = jax.vmap(first_guess)(spectra)
         covariance: Covariance = DiagonalCovariance(spectra.weight)
