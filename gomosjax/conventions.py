@@ -23,6 +23,7 @@ SCENE_TYPES = ("dark", "bright", "twilight", "straylight", "twilight_straylight"
 REFERENCE_ALTITUDE_M = 30e3
 """Where the time and place of a whole profile are taken."""
 
+NO_REFERENCE_FLAG = 0x0800
 UNUSABLE_RANGE_FLAG = 0x2000
 BAD_PIXEL_FLAGS = 0x3892
 """Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range."""

@@ -61,3 +61,15 @@ def solar_zenith_angle_deg(
     sidereal_deg = 280.46061837 + 360.98564736629 * days
     up = local_axes(latitude_deg, np.asarray(longitude_deg) + sidereal_deg)[2]
     return np.degrees(np.arccos(np.clip((sun * up).sum(axis=-1), -1, 1)))
+
+
+def geodetic(position_km: Float[np.ndarray, "... 3"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Latitude and longitude in degrees, and height in km, of Earth-fixed points."""
+    x, y, z = np.moveaxis(position_km, -1, 0)
+    latitude = np.arctan2(z, np.hypot(x, y))
+    for _ in range(6):
+        lift_km = _ECCENTRICITY2 * _prime_vertical_radius_km(np.degrees(latitude)) * np.sin(latitude)
+        latitude = np.arctan2(z + lift_km, np.hypot(x, y))
+    place = np.degrees(latitude), np.degrees(np.arctan2(y, x))
+    offset_km = position_km - surface_position_km(*place)
+    return *place, (offset_km * local_axes(*place)[2]).sum(axis=-1)

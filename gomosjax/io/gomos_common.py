@@ -26,17 +26,25 @@ def positions(geolocation: Records, dims: Sequence[str]) -> dict[str, xr.Variabl
     }
 
 
+def label_identity(
+    orbit: int, star_id: int, star_magnitude: float, star_temperature_k: float
+) -> dict[str, xr.Variable]:
+    return {
+        "orbit_index": label((), np.int32(orbit), "absolute orbit"),
+        "star_id": label((), np.int32(star_id), "GOMOS catalogue; 0 if unknown"),
+        "star_magnitude": quantity((), float(star_magnitude), "1", "visual magnitude"),
+        "star_temperature": quantity((), float(star_temperature_k), "K", "of the star"),
+    }
+
+
 def identity(product: Product, summary: Records) -> dict[str, xr.Variable]:
     """The orbit, the star and the illumination."""
     header = product.header
     scene = summary["obs_illum_cond" if product.version else "limb_flag"]
     if scene >= len(SCENE_TYPES):
         raise InputError(f"damaged summary: {scene} is no illumination class")
-    magnitude = header.integer("STAR_MAG", least=-99999) / 1000
+    star = header.integer("STAR_MAG", least=-99999) / 1000, header.integer("STAR_TEMP") / 10
     return {
-        "orbit_index": label((), np.int32(header.integer("ABS_ORBIT")), "absolute orbit"),
+        **label_identity(header.integer("ABS_ORBIT"), header.integer("STAR_ID"), *star),
         "scene_type": enumeration((), scene, SCENE_TYPES, "illumination of the limb"),
-        "star_id": label((), np.int32(header.integer("STAR_ID")), "GOMOS catalogue; 0 if unknown"),
-        "star_magnitude": quantity((), magnitude, "1", "visual magnitude"),
-        "star_temperature": quantity((), header.integer("STAR_TEMP") / 10, "K", "of the star"),
     }

@@ -2,14 +2,37 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from gomosjax.conventions import TRANSMITTANCE, RecordFlag, bit_field, label, quantity, to_datetime
+from gomosjax.conventions import TRANSMITTANCE, RecordFlag, bit_field, label, to_datetime
 from gomosjax.io.envisat import Product, Records
-from gomosjax.io.gomos_common import POSITIONS, identity, positions
+from gomosjax.io.gomos_common import POSITIONS, identity
 from gomosjax.io.layouts import BACKGROUND_LEVELS, RAY_NODES
 
 FULLY_VALID = 3
 _TIME, _SPECTRA = ("time",), ("time", "spectral")
+_VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "datetime_start": (_TIME, "", "start of the exposure"),
+    "datetime_length": ((), "s", "length of an exposure"),
+    **{name: (_TIME, units, meaning) for name, (_, units, meaning) in POSITIONS.items()},
+    "ray_delay": ((), "s", "from start to geolocation"),
+    "ray_wavelength": ((), "nm", "of the geolocated ray"),
+    "wavelength": (("spectral",), "nm", "nominal centre of the pixel"),
+    "wavelength_shift": (_SPECTRA, "nm", "to be added to wavelength"),
+    "transmittance": (_SPECTRA, "1", "with dilution and scintillation still in it"),
+    "transmittance_uncertainty": (_SPECTRA, "1", "1 sigma"),
+    "transmittance_validity": (_SPECTRA, "", "ESA's pcd_spec bits"),
+    "photometer_wavelength": (("photometer",), "nm", "centre"),
+    "photometer_signal": (("time", "photometer", "sample"), "count", "electrons in each sample"),
+    "photometer_validity": (("time", "photometer"), "", "1 if saturated"),
+    "temperature": (_TIME, "K", "model, at the ray"),
+    "pressure": (_TIME, "Pa", "model, at the ray"),
+    "number_density": (_TIME, "molec/cm3", "model air"),
+    "background_altitude": (("vertical",), "m", "levels of the model air"),
+    "background_air_density": (("vertical",), "molec/cm3", "model air"),
+    "solar_zenith_angle": (_TIME, "degree", "at the tangent point"),
+    "reference_spectrum": (("spectral",), "count", "electrons"),
+}
 
 
 def _record_flags(
@@ -38,19 +61,30 @@ def _tangent_temperature_k(geolocation: Records) -> np.ndarray:
     return np.where(in_use[:, 0], geolocation["temp_rt"][np.arange(lowest.size), lowest], np.nan)
 
 
-def _background(product: Product) -> dict[str, xr.Variable]:
+def _background(product: Product) -> dict[str, np.ndarray]:
     if not product.has("TRA_REF_ATM_DENS_PROFILE"):
         return {}
     profile = product.record("TRA_REF_ATM_DENS_PROFILE")
     level = np.arange(BACKGROUND_LEVELS)
     in_use = np.where(level < profile["ref_atm_size"], 1.0, np.nan)
-    altitude_m = in_use * (profile["first_alt"] + level * profile["alt_step"])
     return {
-        "background_altitude": quantity(["vertical"], altitude_m, "m", "levels of the model air"),
-        "background_air_density": quantity(
-            ["vertical"], in_use * profile["ref_profile"], "molec/cm3", "model air"
-        ),
+        "background_altitude": in_use * (profile["first_alt"] + level * profile["alt_step"]),
+        "background_air_density": in_use * profile["ref_profile"],
     }
+
+
+def label_level1b(validity: np.ndarray, **values: ArrayLike) -> xr.Dataset:
+    """Give the arrays of one occultation their names, dimensions and units."""
+    variables = {
+        "index": label(_TIME, np.arange(validity.size, dtype=np.int32), "record number"),
+        "validity": bit_field(_TIME, validity, RecordFlag, "state of the record"),
+    }
+    for key, array in values.items():
+        dims, units, description = _VARIABLES[key]
+        attrs = {"units": units} if units else {}
+        name = key.replace("transmittance", TRANSMITTANCE)
+        variables[name] = label(dims, array, description, **attrs)
+    return xr.Dataset(variables)
 
 
 def read_level1b(product: Product) -> xr.Dataset:
@@ -60,49 +94,30 @@ def read_level1b(product: Product) -> xr.Dataset:
     geolocation = product.records("TRA_GEOLOCATION", count)
     summary = product.record("TRA_SUMMARY_QUALITY")
     occultation = product.record("TRA_OCCULTATION_DATA")
-    # Of each pair, the first is at the start of the exposure and the second goes with the ray.
-    traced = {field: geolocation[field][:, 1] for field, *_ in POSITIONS.values()}
-    flags = _record_flags(product.version, summary, spectra, auxiliary, geolocation)
-    variance = np.where(spectra["cov"] >= 0, spectra["cov"], np.nan)
-    shift_nm = auxiliary["spec_shift" if product.version else "wl_assign"]
-    nominal_nm = product.record("TRA_NOM_WAV_ASSIGNMENT")["nom_wl"]
-    photometers = np.stack([spectra["fp1_data"], spectra["fp2_data"]], axis=1)
-    exposure_s = product.header.integer("SAMP_DURATION") / 1000
-    variables = {
-        "datetime_start": label(_TIME, to_datetime(spectra["dsr_time"]), "start of the exposure"),
-        "datetime_length": quantity((), exposure_s, "s", "length of an exposure"),
-        "index": label(_TIME, np.arange(count, dtype=np.int32), "record number"),
-        "validity": bit_field(_TIME, flags, RecordFlag, "state of the record"),
-        **identity(product, summary),
-        **positions(traced, _TIME),
-        "ray_delay": quantity((), occultation["time_shift_rt"], "s", "from start to geolocation"),
-        "ray_wavelength": quantity((), occultation["ref_wav_rt"], "nm", "of the geolocated ray"),
-        "wavelength": quantity(["spectral"], nominal_nm, "nm", "nominal centre of the pixel"),
-        "wavelength_shift": quantity(_SPECTRA, shift_nm, "nm", "to be added to wavelength"),
-        TRANSMITTANCE: quantity(
-            _SPECTRA, spectra["trans_spectra"], "1", "with dilution and scintillation still in it"
-        ),
-        f"{TRANSMITTANCE}_uncertainty": quantity(_SPECTRA, np.sqrt(variance), "1", "1 sigma"),
-        f"{TRANSMITTANCE}_validity": label(_SPECTRA, spectra["pcd_spec"], "ESA's pcd_spec bits"),
-        "photometer_wavelength": quantity(["photometer"], occultation["fp_cen_wl"], "nm", "centre"),
-        "photometer_signal": quantity(
-            ["time", "photometer", "sample"], photometers, "count", "electrons in each sample"
-        ),
-        "photometer_validity": label(
-            ["time", "photometer"], spectra["pcd_fp"] & 1, "1 if saturated"
-        ),
-        "temperature": quantity(
-            _TIME, _tangent_temperature_k(geolocation), "K", "model, at the ray"
-        ),
-        "pressure": quantity(_TIME, geolocation["atm_press"], "Pa", "model, at the ray"),
-        "number_density": quantity(_TIME, geolocation["air_density"], "molec/cm3", "model air"),
-        **_background(product),
-    }
+    optional = _background(product)
     if product.version:
-        variables["solar_zenith_angle"] = quantity(
-            _TIME, geolocation["sun_zenith_angle_tangent"], "degree", "at the tangent point"
-        )
+        optional["solar_zenith_angle"] = geolocation["sun_zenith_angle_tangent"]
     if product.has("TRA_REF_STAR_SPECTRUM"):
-        star = product.record("TRA_REF_STAR_SPECTRUM")["ref_star_spec"]
-        variables["reference_spectrum"] = quantity(["spectral"], star, "count", "electrons")
-    return xr.Dataset(variables)
+        optional["reference_spectrum"] = product.record("TRA_REF_STAR_SPECTRUM")["ref_star_spec"]
+    level1b = label_level1b(
+        datetime_start=to_datetime(spectra["dsr_time"]),
+        datetime_length=product.header.integer("SAMP_DURATION") / 1000,
+        validity=_record_flags(product.version, summary, spectra, auxiliary, geolocation),
+        # Of each pair, the first is at the start of the exposure and the second goes with the ray.
+        **{name: geolocation[field][:, 1] for name, (field, *_) in POSITIONS.items()},
+        ray_delay=occultation["time_shift_rt"],
+        ray_wavelength=occultation["ref_wav_rt"],
+        wavelength=product.record("TRA_NOM_WAV_ASSIGNMENT")["nom_wl"],
+        wavelength_shift=auxiliary["spec_shift" if product.version else "wl_assign"],
+        transmittance=spectra["trans_spectra"],
+        transmittance_uncertainty=np.sqrt(np.where(spectra["cov"] >= 0, spectra["cov"], np.nan)),
+        transmittance_validity=spectra["pcd_spec"],
+        photometer_wavelength=occultation["fp_cen_wl"],
+        photometer_signal=np.stack([spectra["fp1_data"], spectra["fp2_data"]], axis=1),
+        photometer_validity=spectra["pcd_fp"] & 1,
+        temperature=_tangent_temperature_k(geolocation),
+        pressure=geolocation["atm_press"],
+        number_density=geolocation["air_density"],
+        **optional,
+    )
+    return level1b.assign(identity(product, summary))

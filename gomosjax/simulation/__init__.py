@@ -1,1 +1,1 @@
-"""Simulated measurements with a known truth."""
+"""Simulated GOMOS measurements, made with the forward model."""
