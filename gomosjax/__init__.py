@@ -1,1 +1,62 @@
-"""x"""
+"""Differentiable retrieval of ozone and other profiles from satellite spectra.
+
+The names below are the whole public surface. They load on first use, so that the command line
+can answer `--help` without importing JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gomosjax.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from gomosjax.demonstration import demo
+    from gomosjax.io.cross_section_files import read_cross_section
+    from gomosjax.io.files import read, write
+    from gomosjax.models.occultation import (
+        Atmosphere,
+        Geometry,
+        Optics,
+        optical_depth,
+        transmission,
+    )
+    from gomosjax.optics.cross_sections import CrossSection
+    from gomosjax.pipeline.collect import convert, screen
+    from gomosjax.pipeline.driver import retrieve
+    from gomosjax.plotting.figures import plot
+    from gomosjax.presets import recipes
+    from gomosjax.records.screening import screening_report
+    from gomosjax.simulation.simulator import simulate
+
+_MODULES = {
+    "demonstration": ("demo",),
+    "io.cross_section_files": ("read_cross_section",),
+    "io.files": ("read", "write"),
+    "models.occultation": ("Atmosphere", "Geometry", "Optics", "optical_depth", "transmission"),
+    "optics.cross_sections": ("CrossSection",),
+    "pipeline.collect": ("convert", "screen"),
+    "pipeline.driver": ("retrieve",),
+    "plotting.figures": ("plot",),
+    "presets": ("recipes",),
+    "records.screening": ("screening_report",),
+    "simulation.simulator": ("simulate",),
+}
+
+__all__ = [
+    "Atmosphere", "CrossSection", "Geometry", "InputError", "InputWarning", "Optics", "convert",
+    "demo", "optical_depth", "plot", "read", "read_cross_section", "recipes", "retrieve", "screen",
+    "screening_report", "simulate", "transmission", "write",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("gomosjax")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"gomosjax.{module}"), name)
+    raise AttributeError(f"module 'gomosjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -35,6 +35,7 @@ _SCALES: tuple[dict[str, float], ...] = (
     {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
     {"molec/cm3": 1.0, "molec/m3": 1e-6},
     {"Pa": 1.0, "hPa": 100.0},
+    {"1/km": 1.0, "1/m": 1e3},
     {"K": 1.0},
     {"degree": 1.0, "degree_north": 1.0, "degree_east": 1.0, "degrees": 1.0, "rad": 180 / np.pi},
 )
@@ -120,6 +121,12 @@ def values_in(dataset: xr.Dataset, name: str, units: str) -> np.ndarray:
     return scale * np.asarray(variable.values, dtype=float)
 
 
+def form_of(variable: xr.Variable) -> tuple[object, ...]:
+    """What two variables must share to be stacked."""
+    kind = {"M": "time", "U": "text", "O": "text"}.get(variable.dtype.kind, "number")
+    return kind, variable.attrs.get("units"), *(dim for dim in variable.dims if dim != "time")
+
+
 def stack(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
     """Join datasets along `time`, padding other dimensions at the end with NaN or zero.
 
@@ -148,10 +155,7 @@ def _stack_variable(
 ) -> xr.Variable:
     widest = max(parts.values(), key=lambda part: len({"time", *part.dims}))
     dims = [dim for dim in widest.dims if dim != "time"]
-    forms = {
-        (part.attrs.get("units"), *(d for d in part.dims if d != "time")) for part in parts.values()
-    }
-    if len(forms) > 1:
+    if len(set(map(form_of, parts.values()))) > 1:
         raise InputError(f"the inputs cannot be joined: {name} differs in units or dimensions")
     dtype = np.result_type(*(part.dtype for part in parts.values()))
     fill = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "U": "", "O": ""}.get(dtype.kind, 0)

@@ -32,6 +32,12 @@ def preset_names(kind: Kind) -> list[str]:
     return sorted(path.stem for path in _folder(kind).glob("*.toml"))
 
 
+def recipes() -> dict[str, str]:
+    """The shipped recipes by name, as commented TOML to save, edit and pass to `retrieve`."""
+    paths = {name: find_preset("retrievals", name) for name in preset_names("retrievals")}
+    return {name: path.read_text(encoding="utf-8") for name, path in paths.items()}
+
+
 def find_preset(kind: Kind, name: str | os.PathLike[str], beside: Path = Path()) -> Path:
     """The shipped preset of that name, or else the file at that path, taken from `beside`."""
     if isinstance(name, str) and name.lower() in preset_names(kind):

@@ -68,7 +68,9 @@ def geodetic(position_km: Float[np.ndarray, "... 3"]) -> tuple[np.ndarray, np.nd
     x, y, z = np.moveaxis(position_km, -1, 0)
     latitude = np.arctan2(z, np.hypot(x, y))
     for _ in range(6):
-        lift_km = _ECCENTRICITY2 * _prime_vertical_radius_km(np.degrees(latitude)) * np.sin(latitude)
+        lift_km = (
+            _ECCENTRICITY2 * _prime_vertical_radius_km(np.degrees(latitude)) * np.sin(latitude)
+        )
         latitude = np.arctan2(z + lift_km, np.hypot(x, y))
     place = np.degrees(latitude), np.degrees(np.arctan2(y, x))
     offset_km = position_km - surface_position_km(*place)

@@ -10,8 +10,7 @@ from gomosjax.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a temporary path, and rename it to `path` if the block ends well."""
+def _draft_of(path: Path) -> Iterator[Path]:
     try:
         if path.is_dir():
             raise InputError(f"{path}: cannot write: it is a folder")
@@ -20,10 +19,21 @@ def replacing(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         # A folder, since a file from `tempfile` would keep permissions for its owner alone.
         with tempfile.TemporaryDirectory(prefix=".gomosjax-", dir=path.parent) as folder:
-            draft = Path(folder) / f"draft{path.suffix}"
-            yield draft
-            with draft.open("rb+") as file:
-                os.fsync(file.fileno())
-            draft.replace(path)
+            yield Path(folder) / f"draft{path.suffix}"
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror or error}") from None
+
+
+def check_writable(path: Path) -> None:
+    with _draft_of(path) as draft:
+        draft.touch()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary path, and rename it to `path` if the block ends well."""
+    with _draft_of(path) as draft:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)

@@ -128,7 +128,7 @@ def _transmission_product(version: int) -> dict[str, Layout]:
 
 
 def _densities(with_resolution: bool) -> dict[str, Field]:
-    fields = {}
+    fields: dict[str, Field] = {}
     for index, gas in enumerate(map(str.lower, LEVEL2_GASES)):
         offset = 13 + index * (8 if with_resolution else 6)
         fields |= {gas: Field(offset, "f4"), f"{gas}_std": Field(offset + 4, "u2")}

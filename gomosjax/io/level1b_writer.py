@@ -27,10 +27,6 @@ def _facts(level1b: xr.Dataset) -> Occultation:
     )
 
 
-def level1b_file_name(level1b: xr.Dataset) -> str:
-    return _facts(level1b).file_name("GOM_TRA_1P")
-
-
 def _with_start(traced: np.ndarray, field: str, delay_share: float) -> np.ndarray:
     """Pair each position with that at the start of its exposure."""
     start = traced - delay_share * np.gradient(

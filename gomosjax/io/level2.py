@@ -148,7 +148,7 @@ def read_profiles(product: Product) -> xr.Dataset:
         product.records(name, count) if product.has(name) else None
         for name in ("NL_TANGENT_LINE_DENSITY", "NL_AEROSOLS", "NL_ACCURACY_ESTIMATION")
     )
-    variables = {}
+    variables: dict[str, xr.Variable] = {}
     for gas in LEVEL2_GASES:
         if gas != "air":  # IPF 6 writes zeros; the model's density is of more use
             variables |= _gas(product, gas, local, slant)

@@ -68,8 +68,8 @@ def _decode(variable: netCDF4.Variable) -> xr.Variable:
     variable.set_auto_chartostring(False)
     if np.dtype(variable.dtype).kind != "f" and "scale_factor" not in variable.ncattrs():
         variable.set_auto_mask(False)
-    values, dims = np.ma.asarray(variable[...]), list(variable.dimensions)
-    values = values.filled(np.nan) if values.dtype.kind == "f" else values.data
+    masked, dims = np.ma.asarray(variable[...]), list(variable.dimensions)
+    values: np.ndarray = masked.filled(np.nan) if masked.dtype.kind == "f" else masked.data
     if values.dtype == "S1" and dims:
         values = np.char.decode(
             np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], "utf-8", "replace"

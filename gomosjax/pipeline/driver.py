@@ -17,10 +17,11 @@ from gomosjax.errors import InputError
 from gomosjax.io.cross_section_files import read_cross_section
 from gomosjax.io.files import LEVEL1B, printable
 from gomosjax.optics.cross_sections import CrossSection, join_temperatures
-from gomosjax.pipeline.prepare import Prepared, prepare, split_occultations
+from gomosjax.pipeline.prepare import Prepared, prepare
 from gomosjax.pipeline.product import STATUSES, Extras, profile_row
 from gomosjax.pipeline.sources import Inputs, Progress, Sources
 from gomosjax.presets import to_toml
+from gomosjax.records.occultations import split_occultations
 from gomosjax.retrievals.inputs import Occultation, Tables, choose_cross_sections, tabulate
 from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe, load_recipe
 from gomosjax.retrievals.two_step import Retrieval, retrieve_occultation

@@ -1,6 +1,5 @@
 """From a Level 1b dataset to the checked, padded arrays of a retrieval."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from gomosjax.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
 from gomosjax.errors import InputError
 from gomosjax.pipeline.background import Air, air_of
 from gomosjax.pipeline.spectra import usable_spectra
+from gomosjax.records.occultations import LONGEST_GAP_S
 from gomosjax.retrievals.inputs import RAY_BUCKETS, Occultation
 from gomosjax.retrievals.photometer import BLOCKS
 from gomosjax.retrievals.recipe import Recipe
@@ -20,18 +20,8 @@ from gomosjax.retrievals.recipe import Recipe
 LEAST_RAYS = 8
 _LEAST_PIXELS = 50
 _LEAST_STEP_KM = 0.01
-_LONGEST_GAP_S = 20.0
 _FASTEST_KM_S = 5.0  # of a tangent point's fall, seen from a low orbit
 _DEFAULT_RAY_NM = 500.0
-_ONE_PER_OCCULTATION = (
-    "datetime_length", "orbit_index", "scene_type", "star_id", "star_magnitude", "star_temperature",
-    "ray_delay", "ray_wavelength", "wavelength", "photometer_wavelength", "reference_spectrum",
-    "background_altitude", "background_air_density",
-)  # fmt: skip
-_ONE_PER_RECORD = (
-    "datetime_start", "index", "validity", "altitude", "latitude", "longitude", "sensor_altitude",
-    "sensor_latitude", "sensor_longitude", "temperature", "solar_zenith_angle",
-)  # fmt: skip
 
 
 class Prepared(NamedTuple):
@@ -41,24 +31,6 @@ class Prepared(NamedTuple):
     air: Air
     reference: int
     """The level whose time and place stand for the profile."""
-
-
-def split_occultations(level1b: xr.Dataset) -> list[xr.Dataset]:
-    """The occultations of a dataset that may hold several, as a merged HARP file does."""
-    if "datetime_start" not in level1b or level1b.datetime_start.dtype.kind != "M":
-        raise InputError("it has no datetime_start in units of time since a date")
-    for name in _ONE_PER_RECORD:
-        if name in level1b and level1b[name].dims != ("time",):
-            raise InputError(f"{name} must have the dimension time alone")
-    if "index" in level1b and level1b.sizes["time"] > 1:
-        steps = np.diff(level1b["index"].values)
-        breaks = steps * np.median(steps) < 0
-    else:
-        breaks = np.abs(np.diff(to_seconds(level1b.datetime_start))) > _LONGEST_GAP_S
-    repeated = [n for n in _ONE_PER_OCCULTATION if n in level1b and "time" in level1b[n].dims]
-    edges = [0, *(np.flatnonzero(breaks) + 1), level1b.sizes["time"]]
-    parts = [level1b.isel(time=slice(*ends)) for ends in pairwise(edges)]
-    return [part.assign({n: part.variables[n].isel(time=0) for n in repeated}) for part in parts]
 
 
 def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
@@ -86,7 +58,7 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
         follows = (
             (rise_km >= _LEAST_STEP_KM)
             & (rise_km <= _FASTEST_KM_S * wait_s)
-            & (wait_s < _LONGEST_GAP_S)
+            & (wait_s < LONGEST_GAP_S)
         )
         if follows.any():
             previous[row] = np.argmax(follows * length[:row])

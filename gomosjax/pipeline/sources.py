@@ -5,13 +5,15 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import xarray as xr
 
 from gomosjax.errors import InputError, InputWarning, OtherProductError
-from gomosjax.io.files import content_of, printable, read
+from gomosjax.io.atomic import check_writable
+from gomosjax.io.files import PROFILES, content_of, printable, read
 
 Input = str | os.PathLike[str] | xr.Dataset
 Inputs = Input | Iterable[Input]
@@ -66,6 +68,9 @@ class Sources:
                     f"{printable(str(path))}: the folder has no file named GOM_*, *.N1, *.N1.gz or *.nc"
                 )
 
+    def paths(self) -> list[Path]:
+        return [item for item, _ in self._sources if isinstance(item, Path)]
+
     def fail(self, message: str) -> None:
         self.failures.append(message)
         warnings.warn(message, InputWarning, stacklevel=4)
@@ -103,8 +108,21 @@ class Sources:
         if not usable:
             if len(self.failures) == 1:
                 raise InputError(self.failures[0])
-            raise InputError(
-                f"no input is usable ({len(self.failures)} failed, {len(self._passed_over)} hold other data)"
-            )
+            counts = f"{len(self.failures)} failed, {len(self._passed_over)} hold other data"
+            raise InputError(f"no input is usable ({counts})")
         lists = {FAILED_INPUTS: self.failures, "ignored_files": self._passed_over}
         return {name: "\n".join(entries) for name, entries in lists.items() if entries}
+
+
+def check_output(path: Path, inputs: Inputs, replace_profiles: bool = False) -> None:
+    """Before long work, refuse an output that cannot be written or would destroy an input."""
+    check_writable(path)
+    if not path.exists():
+        return
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        found = Sources(inputs).paths()
+    if os.path.realpath(path) in map(os.path.realpath, found):
+        with suppress(InputError):
+            if replace_profiles and content_of(read(path)) == PROFILES:
+                return
+        raise InputError(f"{path}: the output is one of the inputs; choose another name")

@@ -89,6 +89,6 @@ def trace_paths(occultation: Occultation) -> Paths:
         fine_km=fine_km,
         air_density_cm3=fine_air_cm3,
         temperature_k=jnp.interp(fine_km, background_km, occultation.temperature_k),
-        mean_cm=sum(w * weights_cm[:, instant] for instant, w in enumerate(EXPOSURE_WEIGHTS)),
+        mean_cm=(jnp.asarray(EXPOSURE_WEIGHTS)[None, :, None, None] * weights_cm).sum(axis=1),
         sweep_cm=(weights_cm[1, -1] - weights_cm[1, 0]) / np.ptp(EXPOSURE_FRACTIONS),
     )

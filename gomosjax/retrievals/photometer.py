@@ -132,7 +132,5 @@ def _grey_covariance(
     scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
     fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)
     slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
-    return sum(
-        (part * jnp.repeat(variance, BLOCKS)[None, :]) @ part.T
-        for part, variance in ((fast, noise), (slow, scintillation))
-    )
+    added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
+    return added + (slow * jnp.repeat(scintillation, BLOCKS)[None, :]) @ slow.T

@@ -49,7 +49,9 @@ def level1b_dataset(
     seconds, tangent_km = to_seconds(time) + track.elapsed_s, track.tangent[2]
     sun_deg = solar_zenith_angle_deg(seconds, *track.tangent[:2])
     lowest_deg = sun_deg.min()
-    scene = "dark" if lowest_deg > _DARK_DEG else "twilight" if lowest_deg > _BRIGHT_DEG else "bright"
+    scene = (
+        "dark" if lowest_deg > _DARK_DEG else "twilight" if lowest_deg > _BRIGHT_DEG else "bright"
+    )
     temperature_k = np.interp(tangent_km, atmosphere.altitude_km, atmosphere.temperature_k)
     air_cm3 = _air_cm3(atmosphere, tangent_km)
     background_km = np.arange(float(BACKGROUND_LEVELS))

@@ -31,7 +31,9 @@ class Layers:
         self, start_km: Float[np.ndarray, " *shape"], end_km: Float[np.ndarray, " *shape"]
     ) -> Float[np.ndarray, " *shape"]:
         """Over rays that sweep these ranges of impact parameter, less the Earth's radius."""
-        start, end = (np.interp(km, self._height_km, self._integral_km) for km in (start_km, end_km))
+        start, end = (
+            np.interp(km, self._height_km, self._integral_km) for km in (start_km, end_km)
+        )
         return 1 + (end - start) / (end_km - start_km)
 
 

@@ -1,0 +1,5 @@
+"""`python -m gomosjax`"""
+
+from gomosjax.cli import main
+
+main()

@@ -1,0 +1,234 @@
+"""The commands. Each is a thin call of the public function of its name."""
+
+from collections import defaultdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import gomosjax
+from gomosjax.cli.terminal import keep_compilations, reporting, tell
+from gomosjax.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Files, folders or glob patterns.")]
+Output = Annotated[Path, Option("--output", "-o", help="The file to write.", readable=False)]
+
+
+class Target(StrEnum):
+    harp = "harp"
+    netcdf = "netcdf"
+
+
+class Drawing(StrEnum):
+    profiles = "profiles"
+    kernels = "kernels"
+    spectra = "spectra"
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(gomosjax.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Retrieve ozone and other profiles from satellite spectra.
+
+    Exit status: 0 all inputs processed; 1 some failed and the rest were written; 2 wrong usage
+    or nothing usable.
+    """
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, Option("--output", "-o", help="The folder to fill.")] = Path(
+        "gomosjax-demo"
+    ),
+) -> None:
+    """Simulate an occultation, retrieve it, and plot it against its truth."""
+    with reporting("simulating, compiling and retrieving"):
+        keep_compilations()
+        gomosjax.demo(folder)
+    tell(f"wrote the simulation, its profiles and three figures; look at {folder / 'profiles.png'}")
+
+
+@app.command()
+def retrieve(
+    inputs: Inputs,
+    output: Output,
+    recipe: Annotated[str, Option(metavar="NAME|FILE.toml", help="See `recipes`.")] = "algom2s",
+    cross_section: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GAS=FILE",
+            help="A laboratory spectrum; repeat for more gases or temperatures. Add what the file "
+            "does not state, as in O3=o3.txt,medium=air,wavelength=nm,unit=cm2,temperature=223.",
+        ),
+    ] = None,
+    covariance: Annotated[bool, Option("--covariance", help="Keep full covariances.")] = False,
+    fits: Annotated[bool, Option("--fits", help="Keep measured and fitted spectra.")] = False,
+    batch_size: Annotated[int, Option(help="Occultations in one call; 1 suits a CPU.")] = 1,
+) -> None:
+    """Retrieve O3, NO2, NO3 and aerosol profiles from GOMOS Level 1b."""
+    from gomosjax.cli import summaries
+    from gomosjax.io.cross_section_files import read_cross_section_option
+    from gomosjax.pipeline.sources import check_output
+
+    with reporting("retrieving") as progress:
+        check_output(output, inputs, replace_profiles=True)
+        keep_compilations()
+        tables = defaultdict(list)
+        for gas, table in map(read_cross_section_option, cross_section or []):
+            tables[gas].append(table)
+        profiles = gomosjax.retrieve(
+            inputs,
+            recipe=recipe,
+            cross_sections=tables,
+            covariance=covariance,
+            fits=fits,
+            batch_size=batch_size,
+            progress=progress,
+        )
+        gomosjax.write(profiles, output)
+        for line in (*summaries.of_output(profiles, output), *summaries.of_retrieval(profiles)):
+            tell(line)
+
+
+@app.command()
+def convert(
+    inputs: Inputs,
+    output: Output,
+    to: Annotated[Target, Option(help="HARP's netCDF-3, or netCDF-4.")] = Target.harp,
+) -> None:
+    """Join products of one kind into a file with HARP's names."""
+    from gomosjax.cli import summaries
+    from gomosjax.pipeline.sources import check_output
+
+    with reporting("reading") as progress:
+        check_output(output, inputs)
+        joined = gomosjax.convert(inputs, progress=progress)
+        gomosjax.write(joined, output, to=to.value)
+        for line in summaries.of_output(joined, output):
+            tell(line)
+
+
+@app.command()
+def screen(
+    inputs: Inputs,
+    output: Annotated[Path | None, Option("--output", "-o", help="Without it, only count.")] = None,
+) -> None:
+    """Apply ESA's recommended screening to our profiles or to GOM_NL__2P."""
+    from gomosjax.cli import summaries
+    from gomosjax.pipeline.sources import check_output
+
+    with reporting("screening") as progress:
+        if output:
+            check_output(output, inputs)
+        screened = gomosjax.screen(inputs, progress=progress)
+        if output:
+            gomosjax.write(screened, output)
+            for line in summaries.of_output(screened, output):
+                tell(line)
+        print(*summaries.of_screening(screened), sep="\n")
+
+
+@app.command()
+def plot(
+    product: Annotated[Path, Argument(metavar="INPUT", readable=False)],
+    output: Annotated[Path, Option("--output", "-o", help="A .png, .pdf or .svg file.")],
+    kind: Annotated[Drawing | None, Option(help="By default the profiles, if any.")] = None,
+    row: Annotated[int, Option(help="Which occultation, from 0.")] = 0,
+    truth: Annotated[Path | None, Option(help="Profiles to compare with.")] = None,
+    altitude: Annotated[
+        list[float] | None, Option(metavar="KM", help="Of a spectrum to draw; repeat for more.")
+    ] = None,
+) -> None:
+    """Draw profiles with errors, averaging kernels, or spectra with fits and residuals."""
+    from gomosjax.plotting.figures import ALTITUDES_KM, save_figure
+
+    with reporting("drawing"):
+        figure = gomosjax.plot(
+            product,
+            kind.value if kind else None,
+            row=row,
+            truth=truth,
+            altitudes_km=altitude or ALTITUDES_KM,
+        )
+        save_figure(figure, output)
+    tell(f"wrote {output}")
+
+
+@app.command()
+def simulate(
+    output: Annotated[Path, Option("--output", "-o", help="A .N1 or a .nc file.")],
+    truth: Annotated[Path | None, Option(help="Also write the true profiles here.")] = None,
+    time: Annotated[str, Option(help="UTC.")] = "2007-01-11T23:00",
+    latitude: Annotated[float, Option(help="Degrees north.")] = 45.0,
+    longitude: Annotated[float, Option(help="Degrees east.")] = 0.0,
+    star_magnitude: Annotated[float, Option(help="Visual.")] = 0.0,
+    star_temperature: Annotated[float, Option(help="Kelvin.")] = 11000.0,
+    star_id: Annotated[int, Option(help="Number in the GOMOS catalogue.")] = 0,
+    orbit: Annotated[int, Option(help="Orbit number.")] = 0,
+    obliquity: Annotated[float, Option(help="Degrees from the vertical.")] = 10.0,
+    lowest: Annotated[float, Option(help="Where the star is lost, in km.")] = 12.0,
+    aerosol: Annotated[str, Option(help="low, typical, elevated or extreme.")] = "typical",
+    noise: bool = True,
+    scintillation: bool = True,
+    seed: int = 0,
+) -> None:
+    """Simulate one GOMOS occultation."""
+    with reporting("simulating"):
+        if output.suffix.lower() not in (".n1", ".nc"):
+            raise InputError(f"{output}: the name must end in .N1 or .nc, which sets the format")
+        if truth and truth.resolve() == output.resolve():
+            raise InputError(f"{truth}: the truth needs a file of its own")
+        keep_compilations()
+        level1b, profiles = gomosjax.simulate(
+            time=time,
+            latitude_deg=latitude,
+            longitude_deg=longitude,
+            star_magnitude=star_magnitude,
+            star_temperature_k=star_temperature,
+            star_id=star_id,
+            orbit=orbit,
+            obliquity_deg=obliquity,
+            lowest_km=lowest,
+            aerosol=aerosol,
+            noise=noise,
+            scintillation=scintillation,
+            seed=seed,
+        )
+        gomosjax.write(level1b, output, to="n1" if output.suffix.lower() == ".n1" else "netcdf")
+        if truth:
+            gomosjax.write(profiles, truth)
+    tell(f"wrote {level1b.sizes['time']} simulated spectra to {output}")
+
+
+@app.command()
+def recipes(
+    name: Annotated[str | None, Argument(help="Print this one, to copy and edit.")] = None,
+) -> None:
+    """List the recipes, or print one."""
+    texts = gomosjax.recipes()
+    if name is None:
+        for key, text in texts.items():
+            print(f"{key:10}{text.splitlines()[0].removeprefix('# ')}")
+    elif name.lower() in texts:
+        print(texts[name.lower()], end="")
+    else:
+        raise typer.BadParameter(f"{name} is none of {', '.join(texts)}")

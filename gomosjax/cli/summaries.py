@@ -1,0 +1,47 @@
+"""What the commands print when they end."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import xarray as xr
+
+from gomosjax.optics.cross_sections import embedded_cross_section
+from gomosjax.pipeline.product import STATUSES
+from gomosjax.records.screening import GAP_EFFECTS, screening_report
+
+
+def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
+    line = f"wrote {dataset.sizes['time']} row(s) to {path}"
+    if "status" in dataset:
+        counts = {name: int((dataset.status == code).sum()) for code, name in enumerate(STATUSES)}
+        line += ": " + ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in counts.items() if n)
+    yield line
+    if ignored := dataset.attrs.get("ignored_files", "").splitlines():
+        yield f"note: passed over {len(ignored)} other file(s) in the folders, such as {ignored[0]}"
+
+
+def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
+    if f"NO2: {embedded_cross_section('NO2').source}" in profiles.attrs["cross_sections"]:
+        yield (
+            "note: the embedded NO2 cross section is not retrieval grade; "
+            "for NO2, give a laboratory file with --cross-section NO2=FILE"
+        )
+    if modelled := int(profiles.background_source.sum()):
+        yield f"note: {modelled} occultation(s) had no usable background air and use NRLMSISE-00"
+
+
+def of_screening(screened: xr.Dataset) -> Iterator[str]:
+    report = screening_report(screened)
+    names = [name.replace("high_resolution_temperature", "HRTP") for name in report.species.values]
+    rows = [["removed levels (profiles)", *names]]
+    for rule in report.rule.values:
+        counts = zip(
+            *(report[n].sel(rule=rule).values for n in ("levels", "profiles")), strict=True
+        )
+        rows.append([rule, *(f"{levels} ({profiles})" for levels, profiles in counts)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *cells in rows:
+        yield "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+    for gap, effect in GAP_EFFECTS.items():
+        if count := int((screened.screening_gaps & gap.value != 0).sum()):
+            yield f"note: {count} profile(s) have {effect}"

@@ -1,0 +1,1 @@
+"""Figures of profiles, kernels and spectra."""

@@ -1,0 +1,119 @@
+"""`plot`: choose the row and the drawing, and title it."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gomosjax.errors import InputError
+from gomosjax.io.atomic import replacing
+from gomosjax.io.files import LEVEL1B, PROFILES, content_of, read
+from gomosjax.plotting.profiles import draw_kernels, draw_profiles
+from gomosjax.plotting.spectra import draw_spectra
+from gomosjax.records.occultations import split_occultations
+
+Product = xr.Dataset | str | os.PathLike[str]
+ALTITUDES_KM = (20.0, 30.0, 45.0, 60.0)
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+class _NotebookFigure(Figure):
+    """Shows in a notebook, though it is made without pyplot and its global state."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def _open(product: Product) -> xr.Dataset:
+    dataset = product if isinstance(product, xr.Dataset) else read(product)
+    return dataset if "time" in dataset.dims else dataset.expand_dims("time")
+
+
+def _pick(dataset: xr.Dataset, row: int) -> xr.Dataset:
+    parts = split_occultations(dataset) if content_of(dataset) == LEVEL1B else None
+    count = len(parts) if parts else dataset.sizes["time"]
+    if not -count <= row < count:
+        raise InputError(f"it has no row {row}, only 0 to {count - 1}")
+    return parts[row] if parts else dataset.isel(time=row)
+
+
+def _title(row: xr.Dataset) -> str:
+    def middle(name: str) -> Any:
+        values = row[name].values[row[name].notnull().values] if name in row else np.array([])
+        return values[values.size // 2] if values.size else None
+
+    time = middle("datetime" if "datetime" in row else "datetime_start")
+    facts = {
+        "{} UTC": None if time is None else str(time)[:16].replace("T", " "),
+        "latitude {:.1f}°": middle("latitude"),
+        "longitude {:.1f}°": middle("longitude"),
+        "star of magnitude {:.1f}": middle("star_magnitude"),
+        "recipe {}": row.attrs.get("recipe"),
+    }
+    known = ", ".join(form.format(fact) for form, fact in facts.items() if fact is not None)
+    return f"{middle('source_product') or row.attrs.get('source_product', '')}\n{known}"
+
+
+def plot(
+    product: Product,
+    kind: Literal["profiles", "kernels", "spectra"] | None = None,
+    *,
+    row: int = 0,
+    truth: Product | None = None,
+    altitudes_km: Sequence[float] = ALTITUDES_KM,
+) -> Figure:
+    """Draw one occultation.
+
+    Args:
+        product: A dataset or a file that `read` takes.
+        kind: `profiles` with their errors, averaging `kernels`, or `spectra` with their fits and
+            residuals. The default is the profiles if there are any, else the spectra.
+        row: Which occultation, counted from 0.
+        truth: Profiles to compare with, as from `simulate`: one row, or as many as `product`.
+        altitudes_km: Of the spectra to draw.
+
+    Raises:
+        InputError: The product lacks what is asked for.
+    """
+    dataset, figure = _open(product), _NotebookFigure(layout="constrained")
+    true = None if truth is None else _open(truth)
+    if true is not None and (
+        content_of(true) != PROFILES or true.sizes["time"] not in (1, dataset.sizes["time"])
+    ):
+        name = true.encoding.get("source", "the truth")
+        raise InputError(f"{name}: it must hold one profile, or one for each row")
+    try:
+        if content_of(dataset) is None:
+            raise InputError("it holds neither profiles nor spectra")
+        chosen = _pick(dataset, row)
+        kind = kind or ("profiles" if content_of(dataset) == PROFILES else "spectra")
+        if kind == "profiles":
+            if content_of(dataset) != PROFILES:
+                raise InputError("it holds spectra, not profiles")
+            draw_profiles(
+                figure, chosen, None if true is None else true.isel(time=row % true.sizes["time"])
+            )
+        elif kind == "kernels":
+            draw_kernels(figure, chosen)
+        elif kind == "spectra":
+            draw_spectra(figure, chosen, altitudes_km)
+        else:
+            raise InputError(f"the kind must be profiles, kernels or spectra, not {kind!r}")
+    except InputError as error:
+        raise InputError(f"{dataset.encoding.get('source', 'the dataset')}: {error}") from None
+    figure.suptitle(_title(chosen), fontsize="medium", parse_math=False)
+    return figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"{path}: the name of a figure must end in {', '.join(_FORMATS)}")
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)
