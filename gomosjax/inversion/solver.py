@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from gomosjax.precision import require_float64
 
-_FIRST_DAMPING = 1e-6
-_DAMPING_FACTOR = 10.0
+_POOR_GAIN, _GOOD_GAIN = 0.25, 0.75  # of the fall in cost that the linear model promised
 
 
 class Outcome(IntEnum):
@@ -90,6 +89,15 @@ def levenberg_marquardt(
         hopeless = (search.iterations > 0) & ~jnp.isfinite(search.trial).all()
         return (search.iterations < max_iterations) & ~(search.remaining < tolerance) & ~hopeless
 
+    def next_damping(search: Search, cost: Array) -> Array:
+        move, (old_cost, descent, curvature) = search.trial - search.state, search.equations
+        bend = move @ curvature @ move
+        gain = (old_cost - cost) / (2 * descent @ move - bend)
+        # This much damping halves the last step, however ill-conditioned the problem is.
+        halving = bend / (move**2 @ jnp.diag(curvature))
+        eased = jnp.where(gain > _GOOD_GAIN, search.damping / 10, search.damping)
+        return jnp.where(gain > _POOR_GAIN, eased, 4 * search.damping + halving)
+
     def iterate(search: Search) -> Search:
         tried = linearise(search.trial)
         better = (tried.cost <= search.equations.cost) | (search.iterations == 0)
@@ -98,11 +106,7 @@ def levenberg_marquardt(
             (search.trial, tried),
             (search.state, search.equations),
         )
-        damping = jnp.where(
-            better,
-            search.damping / _DAMPING_FACTOR,
-            jnp.maximum(search.damping, _FIRST_DAMPING) * _DAMPING_FACTOR,
-        )
+        damping = jnp.where(search.iterations == 0, 0.0, next_damping(search, tried.cost))
         remaining = equations.descent @ step(equations, 0.0)
         trial = state + step(equations, damping)
         return Search(state, equations, trial, damping, search.iterations + 1, remaining)
@@ -110,7 +114,7 @@ def levenberg_marquardt(
     # The first pass of the loop evaluates the start, so that `linearise` is compiled once.
     infinity = jnp.asarray(jnp.inf)
     blank = NormalEquations(infinity, jnp.zeros_like(start), jnp.eye(start.size))
-    first = Search(start, blank, start, jnp.asarray(_FIRST_DAMPING), jnp.asarray(0), infinity)
+    first = Search(start, blank, start, jnp.zeros(()), jnp.asarray(0), infinity)
     last = jax.lax.while_loop(unfinished, iterate, first)
 
     covariance = solve_scaled(last.equations.curvature, jnp.eye(start.size), 0.0)

@@ -38,7 +38,8 @@ _UNIT_WORDS = (
 )
 _POLYNOMIAL = r"c0\+c1\*\(t-t0\)\+c2\*\(t-t0\)(\^|\*\*)2"
 _XSC_HEADER = re.compile(
-    r"^[ \t]*\S*[a-z]\S*[ \t]+(\d+\.\d*)[ \t]*(\d+\.\d*)[ \t]+(\d+)[ \t]+(\d+\.\d*)[ \t]+(\d+\.?\d*).*$",
+    r"^[ \t]*\S*[a-z]\S*[ \t]+(\d+\.\d*)[ \t]*(\d+\.\d*)[ \t]+(\d+)"
+    r"[ \t]+(\d+\.\d*)[ \t]+(\d+\.?\d*).*$",
     re.IGNORECASE | re.MULTILINE,
 )
 _LINE_RECORD = re.compile(

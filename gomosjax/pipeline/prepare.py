@@ -72,7 +72,7 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
 def _viewing(
     records: xr.Dataset, seconds: np.ndarray, reference: int
 ) -> tuple[float, float, np.ndarray]:
-    """The Earth's curvature radius, the satellite's height above that sphere, the sideways speed."""
+    """The Earth's curvature radius, the satellite's height above it, and the sideways speed."""
 
     def position_km(prefix: str) -> tuple[np.ndarray, np.ndarray]:
         place = [values_in(records, prefix + name, "degree") for name in ("latitude", "longitude")]
@@ -151,7 +151,7 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
         }
         found = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
         raise InputError(
-            f"only {count} usable spectra, and {LEAST_RAYS} are needed: {found or 'it is too short'}"
+            f"only {count} usable spectra, and {LEAST_RAYS} are needed: " + (found or "too short")
         )
     if count > RAY_BUCKETS[-1]:
         raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")

@@ -227,6 +227,12 @@ def profile_row(
             "1",
             "weight of the triplet in the ozone column",
         ),
+        "triplet_aerosol_bias": quantity(
+            _LEVELS,
+            np.where(good, result.triplet_bias_cm3[:count], np.nan),
+            "molec/cm3",
+            "ozone error from the triplet if aerosol goes as 1/wavelength; not in the uncertainty",
+        ),
     }
     for species, profile in zip(recipe.profiled, result.profiles, strict=True):
         variables |= _profile(species.name, profile, flags, extras.covariance)

@@ -65,7 +65,7 @@ class Sources:
                     self._passed_over.append(printable(found.name))
             if len(self._sources) == before:
                 self.fail(
-                    f"{printable(str(path))}: the folder has no file named GOM_*, *.N1, *.N1.gz or *.nc"
+                    f"{printable(str(path))}: the folder has no GOM_*, *.N1, *.N1.gz or *.nc file"
                 )
 
     def paths(self) -> list[Path]:
@@ -91,7 +91,7 @@ class Sources:
                 if content not in wanted:
                     is_netcdf = name.lower().endswith(".nc")
                     raise (OtherProductError if is_netcdf else InputError)(
-                        f"{name}: it holds {content or 'no GOMOS product'}, not {' or '.join(wanted)}"
+                        f"{name}: it holds {content or 'other data'}, not {' or '.join(wanted)}"
                     )
             except InputError as error:
                 # A folder of inputs often holds earlier results too.

@@ -52,7 +52,8 @@ def usable_spectra(level1b: xr.Dataset, recipe: Recipe) -> Spectra:
     pixels = pixels[np.argsort(nominal_nm[pixels], kind="stable")]
     if not 0 < pixels.size <= _MOST_PIXELS:
         raise InputError(
-            f"it has {pixels.size} pixels at {first_nm:g}-{last_nm:g} nm; 1 to {_MOST_PIXELS} can be fitted"
+            f"it has {pixels.size} pixels at {first_nm:g}-{last_nm:g} nm; "
+            f"1 to {_MOST_PIXELS} can be fitted"
         )
     if (np.diff(nominal_nm[pixels]) == 0).any():
         raise InputError("two of its pixels have the same wavelength")

@@ -46,7 +46,7 @@ def _draw_profile(
     name, km = profile_name(species), values_in(row, "altitude", "km")
     units, x_label = "molec/cm3", "density (cm$^{-3}$)"
     if species == "aerosol":
-        units, x_label = "1/km", "extinction at 500 nm (km$^{-1}$)"
+        units, x_label = "1/km", "at 500 nm (km$^{-1}$)"
     value = _shown(species, km) * values_in(row, name, units)
     error = _optional(row, f"{name}_uncertainty", units)
     axes.plot(value, km, ".-", markersize=3, linewidth=1, label="retrieved")
@@ -61,7 +61,7 @@ def _draw_profile(
         order = np.argsort(true_km)[: np.isfinite(true_km).sum()]
         scale = np.interp(km, true_km[order], true[order])
         scale = np.where(scale > 0, scale, np.nan)
-        ratio_axes.plot(100 * (value / scale - 1), km, ".-", markersize=3, linewidth=1)
+        ratio_axes.plot(100 * (value / scale - 1), km, ".", markersize=4)
         _frame(ratio_axes, species, "difference from truth (%)")
     else:
         _frame(ratio_axes, species, "uncertainty (%)")
@@ -72,8 +72,8 @@ def _draw_profile(
 
     # Ozone spans five decades; this axis is logarithmic, yet shows negative values.
     if species == "O3":
-        axes.set_xscale("symlog", linthresh=1e8, linscale=0.5)
-        axes.set_xticks([-1e12, -1e10, -1e8, 1e8, 1e10, 1e12])
+        axes.set_xscale("symlog", linthresh=1e8, linscale=1.0)
+        axes.set_xticks([-1e12, -1e10, -1e8, 0, 1e8, 1e10, 1e12])
         axes.set_xlim(min(-1e8, 2 * np.nanmin(value, initial=0)), 2e13)
     else:
         axes.ticklabel_format(axis="x", scilimits=(-2, 3), useMathText=True)

@@ -20,7 +20,7 @@ def draw_spectra(figure: Figure, spectra: xr.Dataset, altitudes_km: Sequence[flo
     if not 0 < len(altitudes_km) <= _MOST_SPECTRA or not np.isfinite(altitudes_km).all():
         raise InputError(f"give 1 to {_MOST_SPECTRA} altitudes in km")
     km, fitted = values_in(spectra, "altitude", "km"), FITTED_TRANSMITTANCE in spectra
-    usable = np.isfinite(km) & np.isfinite(spectra[TRANSMITTANCE]).any("spectral").values
+    usable = np.isfinite(km) & spectra[TRANSMITTANCE].notnull().any("spectral").values
     if "validity" in spectra:
         usable &= spectra.validity.values == 0
     if not usable.any():
@@ -43,7 +43,8 @@ def draw_spectra(figure: Figure, spectra: xr.Dataset, altitudes_km: Sequence[flo
         top.plot(nm, measured, color=colour, linewidth=0.6, label=f"{km[level]:.1f} km")
         if not fitted:
             continue
-        top.plot(nm, ray[FITTED_TRANSMITTANCE], "k", linewidth=0.8, label=None if index else "fit")
+        fit_label = "fit" if level == levels[-1] else None
+        top.plot(nm, ray[FITTED_TRANSMITTANCE], "k", linewidth=0.8, label=fit_label)
         residual, y_label = measured - ray[FITTED_TRANSMITTANCE].values, "residual"
         if f"{TRANSMITTANCE}_uncertainty" in ray:
             error = ray[f"{TRANSMITTANCE}_uncertainty"].values

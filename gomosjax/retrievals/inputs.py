@@ -99,9 +99,9 @@ def choose_cross_sections(
         )
         if not table.values[:, inside].any():
             raise InputError(
-                "{}: it covers {:.5g}-{:.5g} nm and has no absorption at the fitted {:g}-{:g} nm".format(
-                    table.source, *table.wavelength_nm[[0, -1]], *spectral.range_nm
-                )
+                f"{table.source}: it covers {table.wavelength_nm[0]:.5g}-"
+                f"{table.wavelength_nm[-1]:.5g} nm and has no absorption at the fitted "
+                f"{spectral.range_nm[0]:g}-{spectral.range_nm[1]:g} nm"
             )
     chosen = {}
     for gas in fitted:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gomosjax.atmosphere.climatology import AEROSOL_REFERENCE_NM
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import Solution, solve_scaled
 from gomosjax.retrievals.recipe import Doas, Recipe, Triplet
@@ -20,6 +21,8 @@ class Columns(NamedTuple):
     value: Float[Array, " *ray unknown"]
     variance: Float[Array, " *ray unknown"]
     triplet_share: Float[Array, " *ray"]
+    aerosol_leak: Float[Array, " *ray"]
+    """The ozone column that the triplet makes of an aerosol depth of (500 nm) / wavelength."""
     model: Float[Array, " *ray pixel"]
     """The transmission of the global fit."""
 
@@ -112,7 +115,7 @@ def refine(
     excess_depth = depth_per_transmission * (spectrum.measured - model)
 
     from_fit, from_estimates = jnp.eye(state.size), jnp.zeros((state.size, 0))
-    estimators, share = jnp.zeros((0, pixel_nm.size)), jnp.zeros(())
+    estimators, share, leak = jnp.zeros((0, pixel_nm.size)), jnp.zeros(()), jnp.zeros(())
     if recipe.doas.gases:
         refined = np.array([gases.index(gas) for gas in recipe.doas.gases])
         estimators = differential_estimator(
@@ -138,6 +141,7 @@ def refine(
             weight,
             above_tropopause_km,
         )
+        leak = share * estimator @ (AEROSOL_REFERENCE_NM / pixel_nm)
         blended = (1 - share) * from_fit[ozone] + share * seen * (spectrum.basis @ estimator)
         from_fit = from_fit.at[ozone].set(blended)
         own = jnp.where(index == ozone, share, 0.0)[:, None]
@@ -153,4 +157,4 @@ def refine(
         )
         errors += from_estimates @ left @ from_estimates.T
     value = from_fit @ state + from_estimates @ (estimators @ excess_depth)
-    return Columns(value, jnp.diag(errors), share, model)
+    return Columns(value, jnp.diag(errors), share, leak, model)

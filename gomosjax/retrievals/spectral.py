@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
 
+_LEAST_DEPTH = -1.0  # below it, where no atmosphere is, the model continues as a straight line
 _BIN_PIXELS = 8
 _LEAST_BIN_SIGNAL_TO_NOISE = 2.0
 
@@ -25,7 +26,10 @@ class Spectrum(NamedTuple):
 
     def attenuate(self, depth: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
         # A polynomial may run wild where no pixel holds it.
-        return self.known * jnp.exp(-jnp.where(self.weight > 0, depth, 0.0))
+        depth = jnp.where(self.weight > 0, depth, 0.0)
+        # From a guess with much negative ozone, an exponential is climbed down one e-fold a step.
+        held = jnp.where(depth > _LEAST_DEPTH, depth, _LEAST_DEPTH)
+        return self.known * jnp.exp(-held) * (1 + held - depth)
 
     def linearise(
         self, columns: Float[Array, " unknown"]

@@ -49,6 +49,8 @@ class Retrieval(NamedTuple):
     reduced_chi_square: Float[Array, " ray"]
     iterations: Int[Array, " ray"]
     triplet_share: Float[Array, " ray"]
+    triplet_bias_cm3: Float[Array, " ray"]
+    """What the triplet adds to the ozone profile if aerosol extinction goes as 1 / wavelength."""
     scintillation_corrected: Bool[Array, " ray"]
     obliquity_deg: Float[Array, ""]
     fitted: Float[Array, "ray pixel"]
@@ -208,6 +210,8 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         )
         for inversion, k in zip(inversions, profiled, strict=True)
     )
+    leaked_cm2 = columns.aerosol_leak * columns.value[:, aerosol]
+    bias = inversions[settings.gases.index("O3")].invert(paths, leaked_cm2, jnp.zeros(()), good)
     return Retrieval(
         profiles=profiles,
         columns=columns.value,
@@ -216,6 +220,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         reduced_chi_square=chi_square,
         iterations=iterations,
         triplet_share=columns.triplet_share,
+        triplet_bias_cm3=bias.value,
         scintillation_corrected=correction.applied,
         obliquity_deg=_obliquity_deg(occultation, paths),
         fitted=columns.model,

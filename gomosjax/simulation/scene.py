@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -50,7 +51,7 @@ def typical_atmosphere(
         "NO3": climatology.no3_density_cm3(),
     }
     extinction = climatology.aerosol_extinction_per_km(latitude_deg, aerosol)
-    return Atmosphere(ALTITUDE_KM, *background, gases, extinction)
+    return Atmosphere(*jax.tree.map(jnp.asarray, (ALTITUDE_KM, *background, gases, extinction)))
 
 
 def typical_optics(instrument: Instrument, latitude_deg: float, aerosol: str) -> Optics:

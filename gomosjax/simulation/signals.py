@@ -70,13 +70,15 @@ def observe(
     shift_nm: float,
 ) -> Signals:
     """Run the forward model along the track; with `random`, the star scintillates."""
-    whole, count, pixel_nm = track.geometry, track.elapsed_s.size, instrument.pixel_nm + shift_nm
+    count, pixel_nm = track.elapsed_s.size, instrument.pixel_nm + shift_nm
     sideways_km_s = jnp.full(_RAYS_AT_ONCE, track.sideways_km_s)
     parts = []
     for first in range(0, count, _RAYS_AT_ONCE):
         rows = np.minimum(first + np.arange(_RAYS_AT_ONCE), count - 1)
-        edges_km = (np.asarray(edge)[rows] for edge in (whole.start_km, whole.end_km))
-        some = Geometry(*edges_km, whole.earth_radius_km, whole.satellite_altitude_km)
+        some = jax.tree.map(
+            lambda field, rows=rows: np.asarray(field)[rows] if field.ndim else field,  # type: ignore[misc]
+            track.geometry,
+        )
         parts.append(
             _trace_some(instrument, settings, atmosphere, optics, some, pixel_nm, sideways_km_s)
         )
