@@ -38,7 +38,8 @@ def _with_start(traced: np.ndarray, field: str, delay_share: float) -> np.ndarra
 def encode_level1b(level1b: xr.Dataset, version: int = 2) -> bytes:
     expected = {"spectral": PIXELS, "sample": PHOTOMETER_SAMPLES}
     if (
-        any(level1b.sizes.get(dim) != size for dim, size in expected.items())
+        "reference_spectrum" not in level1b
+        or any(level1b.sizes.get(dim) != size for dim, size in expected.items())
         or level1b.star_id.ndim
     ):
         raise InputError("only one whole occultation from `simulate` can be written as N1")

@@ -35,6 +35,12 @@ def _numbers(line: str) -> list[float] | None:
     return None
 
 
+def _is_damaged_row(line: str) -> bool:
+    """Whether a line above the first row is one too, with a word in place of a number."""
+    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in re.split(r"[\s;,]+", line)]
+    return numeric[0] and numeric.count(False) == 1 and bool(re.search(r"\d[eEdD]-\d", line))
+
+
 def parse_table(text: str) -> tuple[list[str], Float[np.ndarray, "row column"]]:
     """The lines above the numbers, and the numbers. A row is never dropped in silence."""
     heading: list[str] = []
@@ -48,6 +54,8 @@ def parse_table(text: str) -> tuple[list[str], Float[np.ndarray, "row column"]]:
         comment = line.lstrip('"').startswith(_COMMENT_MARKS) or re.match(r";+\s*[^\W\d]", line)
         row = None if comment else _numbers(line)
         if row is None and not rows:
+            if _is_damaged_row(line):
+                raise InputError(f"line {number} has a value that is no number: {line[:60]!r}")
             heading.append(line)
         elif comment:
             continue

@@ -185,7 +185,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         start = jnp.where(good[:, None], solution.state, start)
         if not last:
             fine_profiles = [
-                inversion.to_fine @ inversion.invert(paths, start[:, k], jnp.zeros(()), good).value
+                inversion.to_fine @ (inversion.gain(paths, good) @ jnp.where(good, start[:, k], 0.0))
                 for inversion, k in zip(inversions, profiled, strict=True)
             ]
 
@@ -210,8 +210,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         )
         for inversion, k in zip(inversions, profiled, strict=True)
     )
-    leaked_cm2 = columns.aerosol_leak * columns.value[:, aerosol]
-    bias = inversions[settings.gases.index("O3")].invert(paths, leaked_cm2, jnp.zeros(()), good)
+    leaked_cm2 = jnp.where(good, columns.aerosol_leak * columns.value[:, aerosol], 0.0)
     return Retrieval(
         profiles=profiles,
         columns=columns.value,
@@ -220,7 +219,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         reduced_chi_square=chi_square,
         iterations=iterations,
         triplet_share=columns.triplet_share,
-        triplet_bias_cm3=bias.value,
+        triplet_bias_cm3=inversions[settings.gases.index("O3")].gain(paths, good) @ leaked_cm2,
         scintillation_corrected=correction.applied,
         obliquity_deg=_obliquity_deg(occultation, paths),
         fitted=columns.model,

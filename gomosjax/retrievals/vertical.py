@@ -66,6 +66,12 @@ class VerticalInversion(NamedTuple):
         strength = tune_strength(kernel, weight, levels, level_shape, target_km, guess)
         return cls(level_shape, shape_column, basis / level_shape[None, :], kernel, strength)
 
+    def gain(self, paths: Paths, good: Bool[Array, " ray"]) -> Float[Array, "level ray"]:
+        """The matrix that turns the columns of the `good` rays into the profile."""
+        levels = paths.levels
+        scaled = gain_matrix(self.kernel, good * levels.thickness, self.strength, levels)
+        return self.level_shape[:, None] * scaled / self.shape_column[None, :]
+
     def invert(
         self,
         paths: Paths,
@@ -73,17 +79,14 @@ class VerticalInversion(NamedTuple):
         covariance: Float[Array, "ray ray"],
         good: Bool[Array, " ray"],
     ) -> Profile:
-        """The profile from the columns of the `good` rays."""
-        levels = paths.levels
-        scaled = gain_matrix(self.kernel, good * levels.thickness, self.strength, levels)
-        gain = self.level_shape[:, None] * scaled / self.shape_column[None, :]
-        kernel = self.level_shape[:, None] * (scaled @ self.kernel) / self.level_shape[None, :]
+        gain = self.gain(paths, good)
+        kernel = gain @ (self.shape_column[:, None] * self.kernel / self.level_shape[None, :])
         covariance = jnp.where(good[:, None] & good[None, :], covariance, 0.0)
         return Profile(
             value=gain @ jnp.where(good, columns, 0.0),
             covariance=gain @ covariance @ gain.T,
             averaging_kernel=kernel,
-            resolution_km=kernel_width(kernel, levels),
+            resolution_km=kernel_width(kernel, paths.levels),
         )
 
 

@@ -44,7 +44,7 @@ def typical_atmosphere(
     time: np.datetime64, latitude_deg: float, longitude_deg: float, aerosol: str
 ) -> Atmosphere:
     background = modelled_background(time, latitude_deg, longitude_deg)
-    month = time.astype("datetime64[M]").astype(int) % 12 + 1
+    month = int(time.astype("datetime64[M]").astype(int)) % 12 + 1
     gases = {
         "O3": climatology.ozone_density_cm3(month, latitude_deg, background),
         "NO2": climatology.no2_density_cm3(background),

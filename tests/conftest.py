@@ -1,0 +1,76 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+from jaxtyping import install_import_hook
+
+import gomosjax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The shapes in the annotations of the compiled code are checked whenever it is traced.
+_COMPILED = [
+    "interpolation", "inversion", "models.refraction", "retrievals.paths", "retrievals.photometer",
+    "retrievals.refinement", "retrievals.spectral", "retrievals.two_step", "retrievals.vertical",
+]  # fmt: skip
+install_import_hook([f"gomosjax.{name}" for name in _COMPILED], "beartype.beartype")
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+def pytest_configure(config):
+    # Workers and subprocesses share compilations, and leave the user's cache alone.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="gomosjax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ.setdefault("CODA_DEFINITION", "/usr/share/coda/definitions")
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = [*terminalreporter.getreports("passed"), *terminalreporter.getreports("failed")]
+    lines = [f"{r.head_line}: {text}" for r in reports for _, text in r.user_properties]
+    if lines:
+        terminalreporter.section("measured")
+        terminalreporter.line("\n".join(sorted(lines)))
+
+
+@pytest.fixture
+def measured(request):
+    """Call it with a figure that docs/validation.md quotes; the run prints them at its end."""
+    return lambda text: request.node.user_properties.append(("measured", text))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the reference data in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def debian_tools():
+    if not all(map(shutil.which, ("codadump", "harpcheck", "harpconvert", "harpmerge"))):
+        pytest.skip("needs Debian's coda and harp packages")
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    return gomosjax.simulate(star_id=1, star_magnitude=-1.44, orbit=7, obliquity_deg=20.0)
+
+
+@pytest.fixture(scope="session")
+def level1b_file(simulation, tmp_path_factory):
+    path = tmp_path_factory.mktemp("level1b") / "good.N1"
+    gomosjax.write(simulation.level1b, path, to="n1")
+    return path
+
+
+@pytest.fixture(scope="session")
+def profiles(level1b_file):
+    return gomosjax.retrieve(level1b_file, covariance=True, fits=True)

@@ -1,0 +1,46 @@
+"""Occultations that SASKTRAN2 simulated from SAGE II profiles, independently of this project."""
+
+import runpy
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.ndimage import gaussian_filter1d
+from support import between
+
+import gomosjax
+from gomosjax.conventions import profile_name
+
+BRIGHTEST, DIM_AND_COOL = 25440, 27260
+
+
+@pytest.fixture(scope="module")
+def folder(shared):
+    return shared / "data/occultations"
+
+
+@pytest.mark.parametrize("recipe", ["algom2s", pytest.param("ipf6", marks=pytest.mark.slow)])
+def test_scorer_passes_and_screening_flags_the_dim_star(shared, folder, recipe, measured):
+    result = gomosjax.retrieve(folder, recipe=recipe)
+    score = runpy.run_path(str(shared / "score_occultations.py"))["score"]
+    passed, report = score(result, xr.load_dataset(folder / "truth.nc"))
+    measured(report)
+    assert passed
+    assert not result.status.any()
+    has_ozone = gomosjax.screen(result).O3_number_density.notnull().any("vertical")
+    assert list(has_ozone) == list(result.orbit_index != DIM_AND_COOL)
+
+
+@pytest.mark.parametrize("no2", ["embedded", "Bogumil"])
+def test_minor_species_of_the_brightest_star(shared, folder, no2, measured):
+    given = {"NO2": shared / "data/spectroscopy/libradtran/crs_NO2_UBremen_cf.dat"}
+    result = gomosjax.retrieve(folder / f"*_{BRIGHTEST}_*", cross_sections=given if no2 == "Bogumil" else {})
+    row, truth = result.isel(time=0), xr.load_dataset(folder / "truth.nc")
+    truth = truth.isel(product=list(truth.orbit_index).index(BRIGHTEST))
+    errors = {}
+    for species, span_km in {"NO2": (25, 45), "NO3": (30, 45), "aerosol": (15, 28)}.items():
+        name, sigma = profile_name(species), 4 / 2.3548 / np.diff(truth.altitude).mean()
+        true = np.interp(row.altitude / 1e3, truth.altitude, gaussian_filter1d(truth[name], sigma))
+        errors[species] = 100 * np.sqrt(np.mean((row[name].values / true - 1)[between(row, *span_km)] ** 2))
+        measured(f"{species} at {span_km[0]}-{span_km[1]} km: {errors[species]:.1f} % rms")
+    assert errors["NO2"] < (20 if no2 == "Bogumil" else 50)
