@@ -41,7 +41,10 @@ def level2_fields(version, count=40):
     """A night-time GOM_NL__2P product that passes all screening, from 70 km downward."""
     km = np.linspace(70, 11.5, count)
     air_cm3 = 2.5e19 * np.exp(-km / 7)
-    sets = {name: {"dsr_time": START_S + 0.5 * np.arange(count)} for name in LAYOUTS["GOM_NL__2P", version]}
+    sets = {
+        name: {"dsr_time": START_S + 0.5 * np.arange(count)}
+        for name in LAYOUTS["GOM_NL__2P", version]
+    }
     sets["NL_SUMMARY_QUALITY"] = {"obliquity": 5.0}
     sets["NL_GEOLOCATION"] |= {
         "tangent_alt": 1e3 * km,

@@ -99,7 +99,10 @@ def test_help_imports_no_jax():
 def test_terminal_gets_a_progress_bar(level1b_file, tmp_path):
     command = [sys.executable, "-m", "gomosjax", "convert", level1b_file, "-o", tmp_path / "out.nc"]
     terminal = {**os.environ, "FORCE_COLOR": "1", "TERM": "xterm"}
-    assert "1/1" in subprocess.run(command, capture_output=True, text=True, check=True, env=terminal).stderr
+    assert (
+        "1/1"
+        in subprocess.run(command, capture_output=True, text=True, check=True, env=terminal).stderr
+    )
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -26,11 +26,18 @@ def codadump(path, node, *options):
     return json.loads(re.sub(rb"(?<=[:,\[])-?nan\b", b"NaN", text))
 
 
+def is_relative_error(version, key):
+    """We keep these as the stored tenths of a per cent, and codadump gives per cent."""
+    return key in ("local_ext_std", "err_high_res_temp") or (key.endswith("_std") and version < 2)
+
+
 def compare(path):
     product, count = read_product(path), 0
     for node, keys in HEADER_KEYS.items():
         header = codadump(path, node, "-d")
-        assert [product.header.integer(k, least=-9999) for k in keys] == [header[k.lower()] for k in keys]
+        assert [product.header.integer(k, least=-9999) for k in keys] == [
+            header[k.lower()] for k in keys
+        ]
     for name, layout in LAYOUTS[product.kind, product.version].items():
         if not product.has(name):
             continue
@@ -38,10 +45,17 @@ def compare(path):
         for key, field in layout.fields.items():
             values = [record[key] for record in theirs]
             if field.kind == "time":
-                values = [(datetime.fromisoformat(v) - datetime(2000, 1, 1)).total_seconds() for v in values]
+                values = [
+                    (datetime.fromisoformat(v) - datetime(2000, 1, 1)).total_seconds()
+                    for v in values
+                ]
+            if is_relative_error(product.version, key):
+                values = 10 * np.array(values)
             # codadump prints a float32 with seven digits.
             tolerance = 1e-6 if field.kind == "f4" else 1e-14
-            assert_allclose(ours[key], np.array(values, float), rtol=tolerance, err_msg=f"{name}/{key}")
+            assert_allclose(
+                ours[key], np.array(values, float), rtol=tolerance, err_msg=f"{name}/{key}"
+            )
             count += 1
     assert count >= 15
 

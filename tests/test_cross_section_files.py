@@ -20,7 +20,9 @@ SAVED = {
     "upper case": CLEAN.upper().encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
     "commas": "\n".join([HEAD, *(row.replace(" ", ",") for row in ROWS)]).encode(),
-    "semicolons": "\n".join([HEAD, *(r.replace(" ", ";").replace(".", ",") for r in ROWS)]).encode(),
+    "semicolons": "\n".join(
+        [HEAD, *(r.replace(" ", ";").replace(".", ",") for r in ROWS)]
+    ).encode(),
     "descending": "\n".join([HEAD, *ROWS[::-1]]).encode(),
     "fortran": CLEAN.replace("e-", "D-").encode(),
 }
@@ -29,7 +31,9 @@ SAVED = {
 @pytest.fixture
 def read(tmp_path):
     def read_content(content, **options):
-        (tmp_path / "lab.txt").write_bytes(content.encode() if isinstance(content, str) else content)
+        (tmp_path / "lab.txt").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
         return read_cross_section(tmp_path / "lab.txt", **options)
 
     return read_content
@@ -49,7 +53,11 @@ def test_file_as_people_save_it(read, way):
 @pytest.mark.parametrize(
     ("first_column", "scale", "options"),
     [
-        ([3005, 3100, 3200], 1e20, {"wavelength": "angstrom", "unit": "1e-20cm2", "medium": "vacuum"}),
+        (
+            [3005, 3100, 3200],
+            1e20,
+            {"wavelength": "angstrom", "unit": "1e-20cm2", "medium": "vacuum"},
+        ),
         ([0.3005, 0.31, 0.32], 1e-4, {"wavelength": "um", "unit": "m2", "medium": "vacuum"}),
         ([33277.87, 32258.06, 31250], 1, {"wavelength": "cm-1", "unit": "cm2"}),
         ([300.4124, 309.9101, 319.9075], 1, {"wavelength": "nm", "unit": "cm2", "medium": "air"}),
@@ -57,7 +65,9 @@ def test_file_as_people_save_it(read, way):
 )
 def test_equivalent_units_and_media_agree(read, first_column, scale, options):
     values = scale * np.loadtxt(ROWS)[:, 1:]
-    text = "\n".join(f"{x} {cold} {warm}" for x, (cold, warm) in zip(first_column, values, strict=True))
+    text = "\n".join(
+        f"{x} {cold} {warm}" for x, (cold, warm) in zip(first_column, values, strict=True)
+    )
     assert_clean(read(text, temperature=[223, 293], **options))
 
 
@@ -121,7 +131,9 @@ def test_hitran_blocks_and_ring_spectrum(shared):
     assert read_cross_section(folder / "ring/Ring_iFit.txt", **facts).unit == "1"
 
 
-@pytest.mark.parametrize("name", ["O2_hit12_750-776nm.par", "H2O_hit09_cut.par", "O3_format_sample.data"])
+@pytest.mark.parametrize(
+    "name", ["O2_hit12_750-776nm.par", "H2O_hit09_cut.par", "O3_format_sample.data"]
+)
 def test_line_list_is_refused_as_such(shared, name):
     with pytest.raises(InputError, match="line list"):
         read_cross_section(shared / "data/spectroscopy/hitran" / name)

@@ -17,7 +17,9 @@ from gomosjax.io.envisat import read_product
 from gomosjax.io.layouts import LAYOUTS
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
-FILLS = st.sampled_from([b"\xff", b"\x00", b"\x7f", b"9", b"-", b"\n"]) | st.binary(min_size=1, max_size=4)
+FILLS = st.sampled_from([b"\xff", b"\x00", b"\x7f", b"9", b"-", b"\n"]) | st.binary(
+    min_size=1, max_size=4
+)
 
 
 def with_header(content, key, value):
@@ -71,7 +73,9 @@ def mutate(data, source, path):
         count, size = descriptor.integer("NUM_DSR"), layout.dtype[key].itemsize
         size = data.draw(st.sampled_from([1, size]))
         for record in data.draw(st.just(range(count)) | st.tuples(st.integers(0, count - 1))):
-            start = descriptor.integer("DS_OFFSET") + record * layout.size + layout.fields[key].offset
+            start = (
+                descriptor.integer("DS_OFFSET") + record * layout.size + layout.fields[key].offset
+            )
             content[start : start + size] = (fill * size)[:size]
     path.write_bytes(content)
 
@@ -93,7 +97,9 @@ def test_mutated_level1b_is_refused_or_retrieved(level1b_file, tmp_path_factory,
         gomosjax.write(result, path.with_suffix(".nc"))
 
 
-@pytest.mark.parametrize(("kind", "fields"), [("GOM_NL__2P", level2_fields), ("GOM_EXT_2P", extinction_fields)])
+@pytest.mark.parametrize(
+    ("kind", "fields"), [("GOM_NL__2P", level2_fields), ("GOM_EXT_2P", extinction_fields)]
+)
 @seeded
 @given(data=st.data(), version=st.integers(0, 2))
 def test_mutated_level2_is_refused_or_read(tmp_path_factory, kind, fields, data, version):

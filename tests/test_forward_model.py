@@ -62,11 +62,15 @@ def test_ray_and_column_match_an_integrated_ray_equation(tangent_km, nm):
         x, y, direction, _ = ray
         radius_km = np.hypot(x, y)
         nu = refractivity(radius_km)
-        turn = nu / SCALE_KM / (1 + nu) * (y * np.cos(direction) + x * np.sin(direction)) / radius_km
+        turn = (
+            nu / SCALE_KM / (1 + nu) * (y * np.cos(direction) + x * np.sin(direction)) / radius_km
+        )
         return np.cos(direction), -np.sin(direction), turn, np.exp((6371 - radius_km) / SCALE_KM)
 
     start = [0, 6371 + tangent_km, 0, 0]
-    *_, half_bending, half_column_km = solve_ivp(advance, (0, 1500), start, rtol=1e-11, atol=1e-14).y[:, -1]
+    *_, half_bending, half_column_km = solve_ivp(
+        advance, (0, 1500), start, rtol=1e-11, atol=1e-14
+    ).y[:, -1]
     impact_km = (6371 + tangent_km) * (1 + refractivity(6371 + tangent_km))
     straight_km = 7171 * np.sin(np.arcsin([impact_km / 7171]) - 2 * half_bending) - 6371
 
@@ -75,7 +79,9 @@ def test_ray_and_column_match_an_integrated_ray_equation(tangent_km, nm):
         grey = Optics.tabulate(range_nm=(nm, nm + 1), angstrom_exponent=0.0)
         return optical_depth(atmosphere, Geometry(straight_km, straight_km), grey)[0, 0]
 
-    assert depth(jnp.exp(-KM / SCALE_KM)) - depth(0 * KM) == pytest.approx(2 * half_column_km, rel=1e-3)
+    assert depth(jnp.exp(-KM / SCALE_KM)) - depth(0 * KM) == pytest.approx(
+        2 * half_column_km, rel=1e-3
+    )
 
 
 def test_without_air_a_moving_ray_averages_the_chapman_transmission():
@@ -84,7 +90,9 @@ def test_without_air_a_moving_ray_averages_the_chapman_transmission():
     optics = Optics.tabulate(range_nm=(495.0, 505.0))
     radius_km = 6371 + np.linspace(20, 23, 1001)
     depth = 0.1 * radius_km * k1e(radius_km / SCALE_KM) * np.exp((6371 - radius_km) / SCALE_KM)
-    seen = transmission(vacuum, Geometry(np.array([23.0]), np.array([20.0])), optics, np.array([500.0]))
+    seen = transmission(
+        vacuum, Geometry(np.array([23.0]), np.array([20.0])), optics, np.array([500.0])
+    )
     assert seen.item() == pytest.approx(np.exp(-depth).mean(), rel=1e-3)
     assert seen.item() != pytest.approx(np.exp(-depth.mean()), rel=5e-3)
 
@@ -123,7 +131,9 @@ def test_derivative_matches_finite_differences_and_its_adjoint(atmosphere, optic
     forward, reverse = forward_and_reverse(model, direction, cotangent)
 
     step = 1e-7 if name == "pixel" else 1e-5
-    up, down = (jax.jit(transmission)(*eqx.tree_at(where, model, value + s * change)) for s in (step, -step))
+    up, down = (
+        jax.jit(transmission)(*eqx.tree_at(where, model, value + s * change)) for s in (step, -step)
+    )
     assert np.abs(forward).max() > 0
     assert_allclose(forward, (up - down) / (2 * step), atol=2e-4 * np.abs(forward).max())
     assert_allclose(jnp.vdot(where(reverse), change), jnp.vdot(forward, cotangent), rtol=1e-7)
@@ -132,7 +142,9 @@ def test_derivative_matches_finite_differences_and_its_adjoint(atmosphere, optic
 def test_gradients_are_finite_on_a_level_above_the_top_and_below_the_ground(optics):
     atmosphere = Atmosphere(KM, AIR_CM3, 250 + 0 * KM, {"O3": 1e-6 * AIR_CM3}, 0 * KM)
     tangent_km = 40 + jnp.array([-1e-9, 0, 1e-9])
-    on_level = line_of_sight_km(*bend(tangent_km, KM, AIR_CM3, GREEN, EARTH_KM), EARTH_KM, SATELLITE_KM)
+    on_level = line_of_sight_km(
+        *bend(tangent_km, KM, AIR_CM3, GREEN, EARTH_KM), EARTH_KM, SATELLITE_KM
+    )
     straight_km = jnp.concatenate([on_level, jnp.array([150.0, 200.0, -90.0])])
 
     def total(km):

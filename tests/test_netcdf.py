@@ -16,7 +16,10 @@ def products(profiles, level1b_file, tmp_path):
     """One input of each kind, by name."""
     found = {"profiles": profiles, "screened": gomosjax.screen(profiles), "level1b": level1b_file}
     for version in range(3):
-        for name, kind, fields in [("nl", "GOM_NL__2P", level2_fields), ("ext", "GOM_EXT_2P", extinction_fields)]:
+        for name, kind, fields in [
+            ("nl", "GOM_NL__2P", level2_fields),
+            ("ext", "GOM_EXT_2P", extinction_fields),
+        ]:
             found[f"{name}{version}"] = path = tmp_path / f"{name}{version}.N1"
             path.write_bytes(product_bytes(kind, version, fields(version)))
     return found

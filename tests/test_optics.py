@@ -10,7 +10,9 @@ from gomosjax.optics.slit import observe_through_slit, slit_weights
 
 
 def ramp():
-    return CrossSection(np.array([300.0, 400]), np.array([200.0, 300]), np.array([[1.0, 2], [3, 4]]), "ramp")
+    return CrossSection(
+        np.array([300.0, 400]), np.array([200.0, 300]), np.array([[1.0, 2], [3, 4]]), "ramp"
+    )
 
 
 def test_refractivity_matches_ciddor_1996():
@@ -85,7 +87,9 @@ def test_embedded_ozone_agrees_with_another_laboratory(shared):
         medium="vacuum", wavelength="nm", unit="cm2", temperature=223,
     )  # fmt: skip
     ours = embedded_cross_section("O3")
-    cold = CrossSection(ours.wavelength_nm, other.temperature_k, ours.at_temperatures(other.temperature_k), "")
+    cold = CrossSection(
+        ours.wavelength_nm, other.temperature_k, ours.at_temperatures(other.temperature_k), ""
+    )
     for grid_nm in (np.arange(250.0, 325), np.arange(520.0, 660)):
         assert_allclose(cold.binned(grid_nm), other.binned(grid_nm), rtol=0.05)
 

@@ -25,7 +25,13 @@ def test_kernels_and_residuals(profiles):
 def test_every_product_can_be_drawn(level1b_file, profiles, tmp_path):
     (tmp_path / "nl").write_bytes(product_bytes("GOM_NL__2P", 0, level2_fields(0)))
     (tmp_path / "ext").write_bytes(product_bytes("GOM_EXT_2P", 0, extinction_fields(0)))
-    for product in (level1b_file, tmp_path / "nl", tmp_path / "ext", gomosjax.screen(profiles), profiles.isel(time=0)):
+    for product in (
+        level1b_file,
+        tmp_path / "nl",
+        tmp_path / "ext",
+        gomosjax.screen(profiles),
+        profiles.isel(time=0),
+    ):
         figure = plot(product)
         assert figure.axes[0].lines and figure._repr_png_()
 

@@ -48,7 +48,9 @@ def test_record_flags(read):
     sets["TRA_TRANSMISSION"]["quality_flag"] = [0, -1, 0, 0, 0, 0]
     sets["TRA_AUXILIARY_DATA"] |= {"pcd": status, "attach_flag": 0}
     sets["TRA_GEOLOCATION"]["attach_flag"] = 0
-    names = [RecordFlag(int(flag)).name for flag in read(product_bytes("GOM_TRA_1P", 2, sets)).validity]
+    names = [
+        RecordFlag(int(flag)).name for flag in read(product_bytes("GOM_TRA_1P", 2, sets)).validity
+    ]
     assert names == [None, "EMPTY", "INVALID", "INVALID", "BAD_GEOLOCATION", "STAR_OFF_BAND"]
 
 
@@ -76,7 +78,7 @@ def test_level2_runs_upward_with_decoded_errors(read, version):
 @pytest.mark.parametrize("version", [0, 1, 2])
 def test_extinction_product(read, version):
     sets = extinction_fields(version)
-    sets["EXT_ADS"]["spec_grid"] = np.r_[65536 - 120, np.full(2335, 45)]
+    sets["EXT_ADS"]["spec_grid"] = 1e-3 * np.r_[65536 - 120, np.full(2335, 45)]
     row = read(product_bytes("GOM_EXT_2P", version, sets)).isel(time=0)
     assert_allclose(row[TRANSMITTANCE], sets["EXT_MDS"]["trans"][::-1])
     assert_allclose(row.fitted_transmittance, sets["EXT_MDS"]["trans_model"][::-1])

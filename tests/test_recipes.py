@@ -27,7 +27,10 @@ def test_short_recipe_changes_only_its_keys(encoding, tmp_path):
 
 def test_instrument_is_found_beside_its_recipe(tmp_path):
     (tmp_path / "wide.toml").write_text("slit_fwhm_nm = 1.1")
-    assert load_recipe(write_recipe(tmp_path, 'instrument = "wide.toml"')).instrument.slit_fwhm_nm == 1.1
+    assert (
+        load_recipe(write_recipe(tmp_path, 'instrument = "wide.toml"')).instrument.slit_fwhm_nm
+        == 1.1
+    )
 
 
 @pytest.mark.parametrize(

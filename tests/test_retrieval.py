@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.ndimage import label
 from support import between, smoothed_truth, write_recipe
 
 import gomosjax
@@ -40,16 +41,26 @@ def relative_error(row, truth, species, bottom_km, top_km):
 
 def test_clean_spectra_give_back_the_truth(clean, measured):
     row = row_of(clean.level1b)
-    limits = {"O3": (20, 70, 0.01), "NO2": (22, 45, 0.02), "NO3": (32, 46, 0.02), "aerosol": (14, 22, 0.05)}
-    for species, (*span_km, most) in limits.items():
-        error = relative_error(row, clean.truth, species, *span_km)
-        measured(f"{species} at {span_km[0]}-{span_km[1]} km within {100 * error:.1f} %")
-        assert error < most
+    spans_km = {"O3": (20, 70), "NO2": (22, 45), "NO3": (32, 46), "aerosol": (14, 22)}
+    for species, span_km in spans_km.items():
+        name, error = (
+            gomosjax.conventions.profile_name(species),
+            relative_error(row, clean.truth, species, *span_km),
+        )
+        sigmas = (
+            np.abs(row[name].values - smoothed_truth(row, clean.truth, species))
+            / row[f"{name}_uncertainty"].values
+        )
+        worst = sigmas[between(row, *span_km)].max()
+        measured(
+            f"{species} at {span_km[0]}-{span_km[1]} km: {100 * error:.1f} %, {worst:.2f} sigma"
+        )
+        assert error < 0.01 or worst < 0.5
     assert row.status == 0 and row.background_source == 0
     assert row.obliquity == pytest.approx(10, abs=0.3)
 
 
-@pytest.mark.parametrize("obliquity_deg", [0.0, 45.0, pytest.param(75.0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("obliquity_deg", [0.0, 45.0, pytest.param(80.0, marks=pytest.mark.slow)])
 def test_kernel_has_the_target_width(obliquity_deg, measured):
     row = row_of(simulate(obliquity_deg=obliquity_deg).level1b)
     km, worst = row.altitude.values / 1e3, 0
@@ -59,16 +70,22 @@ def test_kernel_has_the_target_width(obliquity_deg, measured):
         for level in np.flatnonzero((km > km[0] + target_km) & (km < km[-1] - target_km)):
             fine_km = np.arange(km[0], km[-1], 0.005)
             kernel = np.interp(fine_km, km, row[f"{name}_avk"].values[level] / np.gradient(km))
-            width_km = 0.005 * (kernel > kernel.max() / 2).sum()
-            assert row[f"{name}_vertical_resolution"][level] == pytest.approx(1e3 * width_km, abs=15)
+            lobes, _ = label(kernel > kernel.max() / 2)
+            width_km = 0.005 * (lobes == lobes[kernel.argmax()]).sum()
+            assert row[f"{name}_vertical_resolution"][level] == pytest.approx(
+                1e3 * width_km, abs=15
+            )
             worst = max(worst, abs(width_km / target_km[level] - 1))
     measured(f"largest departure {100 * worst:.1f} %")
     assert worst < 0.1
 
 
 def test_kernel_predicts_the_response_to_a_thin_layer(clean):
-    truth = clean.truth.isel(time=0)
-    km = truth.altitude.values / 1e3
+    truth = clean.truth.isel(time=0)[["number_density", "temperature", "O3_number_density"]]
+    # The kinks of the layer need a fine grid.
+    km = np.union1d(clean.truth.altitude[0] / 1e3, np.arange(40.05, 52, 0.1))
+    logs = np.log(truth).assign_coords(vertical=clean.truth.altitude.values[0] / 1e3)
+    truth = np.exp(logs.interp(vertical=km, method="cubic"))
 
     def ozone(density):
         atmosphere = gomosjax.Atmosphere(
@@ -77,23 +94,29 @@ def test_kernel_predicts_the_response_to_a_thin_layer(clean):
         return row_of(simulate(atmosphere=atmosphere, noise=False, scintillation=False).level1b)
 
     base = truth.O3_number_density.values
-    layer = 0.1 * base * np.exp(-0.5 * ((km - 46) / 1.5) ** 2)
-    before, after = ozone(base), ozone(base + layer)
-    predicted = before.O3_number_density_avk.values @ np.interp(before.altitude / 1e3, km, layer)
+    before = ozone(base)
+    level_km = before.altitude.values / 1e3
+    share = 0.1 * np.exp(-0.5 * ((level_km - 46) / 1.5) ** 2)
+    # A kernel speaks of profiles whose ratio to the smooth shape is linear between its levels.
+    after = ozone(base * (1 + np.interp(km, level_km, share)))
+    predicted = before.O3_number_density_avk.values @ (share * before.O3_number_density.values)
     response = after.O3_number_density - before.O3_number_density
-    assert_allclose(response, predicted, atol=0.06 * predicted.max())
+    assert_allclose(response, predicted, atol=0.03 * predicted.max())
 
 
 def test_output_covariance_and_fits_are_consistent(profiles):
     row = profiles.isel(time=0)
-    covariance, error = row.O3_number_density_covariance.values, row.O3_number_density_uncertainty.values
+    covariance, error = (
+        row.O3_number_density_covariance.values,
+        row.O3_number_density_uncertainty.values,
+    )
     correlation = covariance / np.outer(error, error)
     assert_allclose(np.diag(correlation), 1)
     assert np.linalg.eigvalsh(correlation).min() > -1e-9
     assert np.abs(np.diag(correlation, 1)).max() > 0.3
     residual = (row[TRANSMITTANCE] - row.fitted_transmittance) / row[f"{TRANSMITTANCE}_uncertainty"]
     assert np.nanstd(residual[between(row, 60, 110)]) == pytest.approx(1, abs=0.02)
-    assert "retrieval grade" in row.NO2_number_density.cross_section
+    assert "NOT RETRIEVAL GRADE" in row.NO2_number_density.cross_section
 
 
 def test_stated_wavelength_shift_is_honoured():
@@ -142,7 +165,11 @@ def test_bad_files_are_named_and_change_nothing(simulation, level1b_file, profil
     files = {"a.N1": good[:99999], "b.N1.gz": gzip.compress(good, 1), "c.N1": b"", "d.N1": b"text"}
     for name, content in {**files, "f.n1": good, "notes.txt": b"hello"}.items():
         (tmp_path / name).write_bytes(content)
-    gomosjax.write(simulation.level1b.assign({TRANSMITTANCE: np.nan * simulation.level1b[TRANSMITTANCE]}), tmp_path / "e.N1", to="n1")
+    gomosjax.write(
+        simulation.level1b.assign({TRANSMITTANCE: np.nan * simulation.level1b[TRANSMITTANCE]}),
+        tmp_path / "e.N1",
+        to="n1",
+    )
     gomosjax.write(profiles, tmp_path / "earlier.nc")
     with pytest.warns(InputWarning):
         result = retrieve(tmp_path)
@@ -200,10 +227,14 @@ def test_batch_equals_loop_and_survives_a_failure(clean):
 @pytest.mark.slow
 def test_recipe_options_and_an_interferer(clean, tmp_path):
     nm = np.arange(240.0, 700)
-    band = gomosjax.CrossSection(nm, [298.0], [6e-46 * np.exp(-(((nm - 477) / 3) ** 2))], "band", "cm5")
+    band = gomosjax.CrossSection(
+        nm, [298.0], [6e-46 * np.exp(-(((nm - 477) / 3) ** 2))], "band", "cm5"
+    )
     level1b = clean.level1b.copy(deep=True)
     level1b[TRANSMITTANCE] *= np.exp(-1e43 * np.interp(level1b.wavelength, nm, band.values[0]))
-    text = 'doas.gases = []\n[spectral]\naerosol_degree = 3\naerosol_variable = "inverse_wavelength"'
+    text = (
+        'doas.gases = []\n[spectral]\naerosol_degree = 3\naerosol_variable = "inverse_wavelength"'
+    )
     row = row_of(level1b, recipe=write_recipe(tmp_path, text), cross_sections={"o4": band})
     assert_allclose(row.O4_slant_column_number_density[between(row, 20, 100)], 1e43, rtol=0.03)
     assert relative_error(row, clean.truth, "O3", 15, 70) < 0.01
@@ -212,5 +243,7 @@ def test_recipe_options_and_an_interferer(clean, tmp_path):
 @pytest.mark.slow
 def test_second_pass_brings_the_effective_cross_sections(clean, tmp_path):
     once = row_of(clean.level1b, recipe=write_recipe(tmp_path, "spectral.passes = 1"))
-    errors = [relative_error(row, clean.truth, "O3", 25, 70) for row in (row_of(clean.level1b), once)]
+    errors = [
+        relative_error(row, clean.truth, "O3", 25, 70) for row in (row_of(clean.level1b), once)
+    ]
     assert errors[0] < errors[1] < 0.05

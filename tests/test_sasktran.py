@@ -23,7 +23,12 @@ def sasktran_depths(km, extinction_per_km, index, impact_km):
     config.single_scatter_source = sk.SingleScatterSource.NoSource
     config.occultation_source = sk.OccultationSource.Standard
     geometry = sk.Geometry1D(
-        0.5, 0.0, 6371e3, 1e3 * km, sk.InterpolationMethod.LinearInterpolation, sk.GeometryType.Spherical
+        0.5,
+        0.0,
+        6371e3,
+        1e3 * km,
+        sk.InterpolationMethod.LinearInterpolation,
+        sk.GeometryType.Spherical,
     )
     geometry.refractive_index = index
     viewing = sk.ViewingGeometry()
@@ -47,7 +52,9 @@ def test_optical_depth_matches_sasktran2(nm, measured):
     per_km = 1e5 * per_cm + np.asarray(atmosphere.aerosol_extinction_per_km) * 500 / nm
 
     refractivity, earth_km = jnp.asarray(standard_refractivity(nm)), jnp.asarray(6371.0)
-    rays = bend(jnp.linspace(10, 100, 68), jnp.asarray(km), jnp.asarray(air_cm3), refractivity, earth_km)
+    rays = bend(
+        jnp.linspace(10, 100, 68), jnp.asarray(km), jnp.asarray(air_cm3), refractivity, earth_km
+    )
     straight_km = line_of_sight_km(*rays, earth_km, jnp.asarray(800.0))
     ours = optical_depth(atmosphere, Geometry(straight_km, straight_km), optics)[:, 0]
 

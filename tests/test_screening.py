@@ -47,7 +47,10 @@ def test_validity_ranges(esa):
     assert kept_km(esa, HRTP, "high_resolution_altitude") == (20, 30)
 
 
-@pytest.mark.parametrize(("latitude", "day", "top_km"), [(75, "2007-01-11", 64), (-75, "2007-01-11", 49), (-75, "2007-07-11", 64)])
+@pytest.mark.parametrize(
+    ("latitude", "day", "top_km"),
+    [(75, "2007-01-11", 64), (-75, "2007-01-11", 49), (-75, "2007-07-11", 64)],
+)
 def test_no2_reaches_higher_in_polar_winter(esa, latitude, day, top_km):
     esa.latitude[:] = latitude
     assert kept_km(on(esa, day), "NO2_number_density") == (20.5, top_km)
@@ -68,7 +71,15 @@ def test_sun_is_computed_where_the_format_lacks_it(tmp_path):
 
 @pytest.mark.parametrize(
     ("star", "year", "count"),
-    [(3, 2002, 40), (178, 2012, 40), (16, 2004, 0), (16, 2005, 40), (173, 2008, 0), (173, 2009, 40), (4, 2012, 0)],
+    [
+        (3, 2002, 40),
+        (178, 2012, 40),
+        (16, 2004, 0),
+        (16, 2005, 40),
+        (173, 2008, 0),
+        (173, 2009, 40),
+        (4, 2012, 0),
+    ],
 )
 def test_dim_cool_stars_by_period(esa, star, year, count):
     esa.star_id[:] = star
@@ -84,13 +95,17 @@ def test_the_lists_hold_the_58_stars_and_8_for_water(esa):
     assert counts.sel(species="H2O", rule="kept") == 8
 
 
-@pytest.mark.parametrize(("magnitude", "kelvin", "top_km"), [(2.0, 6900, 40), (1.9, 6900, 70), (2.0, 7000, 70)])
+@pytest.mark.parametrize(
+    ("magnitude", "kelvin", "top_km"), [(2.0, 6900, 40), (1.9, 6900, 70), (2.0, 7000, 70)]
+)
 def test_weak_cool_star_loses_ozone_above_40_km(esa, magnitude, kelvin, top_km):
     esa.star_magnitude[:], esa.star_temperature[:] = magnitude, kelvin
     assert kept_km(esa, "O3_number_density") == (13, top_km)
 
 
-@pytest.mark.parametrize(("day", "count"), [("08-24", 0), ("08-25", 40), ("10-28", 40), ("10-29", 0)])
+@pytest.mark.parametrize(
+    ("day", "count"), [("08-24", 0), ("08-25", 40), ("10-28", 40), ("10-29", 0)]
+)
 def test_double_star_spoils_oxygen_in_its_season(esa, day, count):
     esa.star_id[:] = 34
     assert removed(on(esa, f"2006-{day}T23:00"), "O2", "double_star") == count
@@ -99,7 +114,9 @@ def test_double_star_spoils_oxygen_in_its_season(esa, day, count):
 @pytest.mark.parametrize(("flagged", "levels", "whole"), [(16, 16, 0), (17, 0, 40)])
 def test_flags_with_padding_not_counted(esa, flagged, levels, whole):
     esa.O3_number_density_validity[0, :flagged] = 1
-    longer = esa.isel(vertical=np.arange(80) % 40).assign(O3_number_density_validity=lambda d: 0 * d.O3_number_density_validity)
+    longer = esa.isel(vertical=np.arange(80) % 40).assign(
+        O3_number_density_validity=lambda d: 0 * d.O3_number_density_validity
+    )
     padded = gomosjax.convert([esa, longer])
     assert removed(padded, "O3", "flagged_level") == levels
     assert removed(padded, "O3", "many_flagged_levels") == whole
@@ -107,7 +124,15 @@ def test_flags_with_padding_not_counted(esa, flagged, levels, whole):
 
 @pytest.mark.parametrize(
     ("level", "ppmv", "count"),
-    [(10, 20.1, 40), (10, 19.9, 0), (10, -0.51, 40), (10, -0.49, 0), (30, 99, 0), (30, -101, 40), (0, 101, 40)],
+    [
+        (10, 20.1, 40),
+        (10, 19.9, 0),
+        (10, -0.51, 40),
+        (10, -0.49, 0),
+        (30, 99, 0),
+        (30, -101, 40),
+        (0, 101, 40),
+    ],
 )
 def test_mixing_ratio_outliers(esa, level, ppmv, count):
     esa.O3_number_density[0, level] = 1e-6 * ppmv * esa.number_density[0, level]
@@ -116,9 +141,10 @@ def test_mixing_ratio_outliers(esa, level, ppmv, count):
 
 
 def test_our_output_keeps_negative_values_and_screens_once(profiles):
+    profiles = profiles.assign(NO3_number_density=-profiles.NO3_number_density)
     screened = screen(profiles)
     kept = screened.NO3_number_density_screening == 0
-    assert (screened.NO3_number_density < 0).any() or (screened.aerosol_extinction_coefficient < 0).any()
+    assert (screened.NO3_number_density < 0).sum() > 10
     xr.testing.assert_equal(screened.NO3_number_density, profiles.NO3_number_density.where(kept))
     assert (screening_report(screened).levels.sum("rule") == profiles.sizes["vertical"]).all()
     xr.testing.assert_identical(screen(screened), screened)

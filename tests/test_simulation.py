@@ -37,11 +37,15 @@ def test_star_follows_pogson_and_wien():
 
 
 def test_spectra_and_photometers_flicker_together_and_blue_lags_as_refraction_says():
-    smooth, flickering = (level1b(noise=False, scintillation=s, obliquity_deg=0.0) for s in (False, True))
+    smooth, flickering = (
+        level1b(noise=False, scintillation=s, obliquity_deg=0.0) for s in (False, True)
+    )
     gain = (flickering.photometer_signal / smooth.photometer_signal).values
     low = smooth.altitude.values < 35e3
     red_pixel = np.abs(smooth.wavelength.values - 672).argmin()
-    spectral_gain = (flickering[TRANSMITTANCE][:, red_pixel] / smooth[TRANSMITTANCE][:, red_pixel]).values
+    spectral_gain = (
+        flickering[TRANSMITTANCE][:, red_pixel] / smooth[TRANSMITTANCE][:, red_pixel]
+    ).values
     assert spectral_gain[low].std() > 0.02
     assert_allclose(gain[low, 1].mean(axis=1), spectral_gain[low], atol=0.01)
 
@@ -69,7 +73,13 @@ def test_time_zone_and_place_are_honoured():
 
 @pytest.mark.parametrize(
     "setting",
-    [{"obliquity_deg": 90}, {"star_magnitude": np.nan}, {"time": "soon"}, {"aerosol": "thick"}, {"seed": -1}],
+    [
+        {"obliquity_deg": 90},
+        {"star_magnitude": np.nan},
+        {"time": "soon"},
+        {"aerosol": "thick"},
+        {"seed": -1},
+    ],
 )
 def test_wrong_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):

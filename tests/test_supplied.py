@@ -34,13 +34,16 @@ def test_scorer_passes_and_screening_flags_the_dim_star(shared, folder, recipe, 
 @pytest.mark.parametrize("no2", ["embedded", "Bogumil"])
 def test_minor_species_of_the_brightest_star(shared, folder, no2, measured):
     given = {"NO2": shared / "data/spectroscopy/libradtran/crs_NO2_UBremen_cf.dat"}
-    result = gomosjax.retrieve(folder / f"*_{BRIGHTEST}_*", cross_sections=given if no2 == "Bogumil" else {})
+    result = gomosjax.retrieve(
+        folder / f"*_{BRIGHTEST}_*", cross_sections=given if no2 == "Bogumil" else {}
+    )
     row, truth = result.isel(time=0), xr.load_dataset(folder / "truth.nc")
     truth = truth.isel(product=list(truth.orbit_index).index(BRIGHTEST))
     errors = {}
     for species, span_km in {"NO2": (25, 45), "NO3": (30, 45), "aerosol": (15, 28)}.items():
         name, sigma = profile_name(species), 4 / 2.3548 / np.diff(truth.altitude).mean()
         true = np.interp(row.altitude / 1e3, truth.altitude, gaussian_filter1d(truth[name], sigma))
-        errors[species] = 100 * np.sqrt(np.mean((row[name].values / true - 1)[between(row, *span_km)] ** 2))
+        inside = between(row, *span_km)
+        errors[species] = 100 * np.sqrt(np.mean((row[name].values[inside] / true[inside] - 1) ** 2))
         measured(f"{species} at {span_km[0]}-{span_km[1]} km: {errors[species]:.1f} % rms")
     assert errors["NO2"] < (20 if no2 == "Bogumil" else 50)

@@ -17,11 +17,12 @@ class DiagonalCovariance(NamedTuple):
 
     def weigh(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C^-1 rows'"""
-        return (rows * self.weight[None, :]) @ rows.T
+        # For a few long rows, XLA's matrix product is slower on a CPU than this.
+        return jax.lax.map(lambda row: rows @ (self.weight * row), rows)
 
     def project(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C rows'"""
-        return (rows * _variance(self.weight)[None, :]) @ rows.T
+        return DiagonalCovariance(_variance(self.weight)).weigh(rows)
 
 
 def _variance(weight: Array) -> Array:

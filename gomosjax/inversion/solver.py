@@ -107,9 +107,9 @@ def levenberg_marquardt(
             (search.state, search.equations),
         )
         damping = jnp.where(search.iterations == 0, 0.0, next_damping(search, tried.cost))
-        remaining = equations.descent @ step(equations, 0.0)
-        trial = state + step(equations, damping)
-        return Search(state, equations, trial, damping, search.iterations + 1, remaining)
+        free, damped = jax.vmap(step, (None, 0))(equations, jnp.array([0.0, 1.0]) * damping)
+        remaining = equations.descent @ free
+        return Search(state, equations, state + damped, damping, search.iterations + 1, remaining)
 
     # The first pass of the loop evaluates the start, so that `linearise` is compiled once.
     infinity = jnp.asarray(jnp.inf)

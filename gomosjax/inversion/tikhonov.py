@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 _TUNING_STEPS = 8
+_FREE_WIDTHS = 0.9  # levels nearer to an end than this many target widths do not steer the tuning
 _TUNING_RANGE = 6.0  # of the log strength, either side of the first guess
 
 
@@ -105,7 +106,10 @@ def tune_strength(
     """
     information = (jacobian.T * weight[None, :]) @ jacobian
     distance = (levels.position[:, None] - levels.position[None, :]) / target_width[:, None]
-    nearby = jnp.exp(-8 * distance**2) * (levels.interior * levels.thickness)[None, :]
+    # The ends of the grid narrow the kernels near them, and no strength undoes that.
+    from_ends = jnp.minimum(distance[:, 0], -distance[:, levels.used.sum() - 1])
+    free = levels.interior * levels.thickness * (1e-6 + (from_ends > _FREE_WIDTHS))
+    nearby = jnp.exp(-8 * distance**2) * free[None, :]
     nearby /= nearby.sum(axis=1, keepdims=True) + 1e-12
 
     def correct(_: Array, log_change: Array) -> Array:

@@ -187,7 +187,7 @@ def _extinction_product(version: int) -> dict[str, Layout]:
             **_positions(1),
             tangent_atm_p=Field(49, "f4"),
             tangent_atm_temp=Field(53, "f4"),
-            spec_grid=Field(61 if version else 63, "u2", PIXELS),
+            spec_grid=Field(61 if version else 63, "u2", PIXELS, 1e-3),
         ),
     }
 

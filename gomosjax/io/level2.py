@@ -179,7 +179,7 @@ def read_fitted_spectra(product: Product) -> xr.Dataset:
     geolocation = product.records("EXT_ADS", spectra["dsr_time"].size)
     nominal_nm = product.record("EXT_NOM_WAV_ASSIGNMENT")["nom_wl"]
     # Listed as unsigned, but no correction is 33 nm or more: those are negative ones.
-    shift_nm = 1e-3 * geolocation["spec_grid"].astype(np.int16)
+    shift_nm = 1e-3 * np.rint(1e3 * geolocation["spec_grid"]).astype(int).astype(np.int16)
     variables = {
         "temperature": quantity(_LEVELS, geolocation["tangent_atm_temp"], "K", "model"),
         "wavelength": quantity(["spectral"], nominal_nm, "nm", "nominal centre of the pixel"),

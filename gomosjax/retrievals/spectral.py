@@ -1,5 +1,6 @@
 """Spectral inversion: the columns along one ray from its transmission (ALGOM2s ATBD, 2.2)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
 
 _LEAST_DEPTH = -1.0  # below it, where no atmosphere is, the model continues as a straight line
+_RAYS_TOGETHER = 8
 _BIN_PIXELS = 8
 _LEAST_BIN_SIGNAL_TO_NOISE = 2.0
 
@@ -25,21 +27,26 @@ class Spectrum(NamedTuple):
     """Cross sections, then the terms of the aerosol polynomial."""
 
     def attenuate(self, depth: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
-        # A polynomial may run wild where no pixel holds it.
-        depth = jnp.where(self.weight > 0, depth, 0.0)
         # From a guess with much negative ozone, an exponential is climbed down one e-fold a step.
+        # The line also keeps the model finite where no pixel holds the polynomial.
         held = jnp.where(depth > _LEAST_DEPTH, depth, _LEAST_DEPTH)
         return self.known * jnp.exp(-held) * (1 + held - depth)
+
+    def model_and_slope(
+        self, columns: Float[Array, " unknown"]
+    ) -> tuple[Float[Array, " pixel"], Float[Array, " pixel"]]:
+        """The model, and the factor that turns `basis` into its Jacobian.
+
+        Each pixel depends on its own optical depth alone, so one forward-mode pass gives all.
+        """
+        depth = columns @ self.basis
+        return jax.jvp(self.attenuate, (depth,), (jnp.ones_like(depth),))
 
     def linearise(
         self, columns: Float[Array, " unknown"]
     ) -> tuple[Float[Array, " pixel"], Float[Array, "unknown pixel"]]:
-        """The model and its Jacobian.
-
-        Each pixel depends on its own optical depth alone, so one forward-mode pass gives all.
-        """
-        depth = (columns[:, None] * self.basis).sum(axis=0)
-        model, slope = jax.jvp(self.attenuate, (depth,), (jnp.ones_like(depth),))
+        """The model and its Jacobian."""
+        model, slope = self.model_and_slope(columns)
         return model, slope[None, :] * self.basis
 
 
@@ -79,8 +86,30 @@ def fit_spectrum(
     """Minimise chi-square over the columns."""
 
     def linearise(columns: Array) -> NormalEquations:
-        model, jacobian = spectrum.linearise(columns)
-        products = covariance.weigh(jnp.vstack([jacobian, (spectrum.measured - model)[None, :]]))
+        model, slope = spectrum.model_and_slope(columns)
+        residual, basis = spectrum.measured - model, spectrum.basis
+        if isinstance(covariance, DiagonalCovariance):
+            weighted = covariance.weight * residual
+            curvature = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
+            return NormalEquations(weighted @ residual, basis @ (slope * weighted), curvature)
+        products = covariance.weigh(jnp.vstack([slope[None, :] * basis, residual[None, :]]))
         return NormalEquations(products[-1, -1], products[:-1, -1], products[:-1, :-1])
 
     return levenberg_marquardt(linearise, start, max_iterations=max_iterations, tolerance=tolerance)
+
+
+def fit_spectra(
+    spectra: Spectrum,
+    covariance: Covariance,
+    start: Float[Array, "ray unknown"],
+    *,
+    max_iterations: int,
+    tolerance: float,
+) -> Solution:
+    """`fit_spectrum` for every ray."""
+    fit = partial(fit_spectrum, max_iterations=max_iterations, tolerance=tolerance)
+    rays = spectra, covariance, start
+    # One ray at a time stays in the cache and stops when it has converged, but the sweeps of a
+    # correlated covariance need several rays to fill a vector register.
+    together = None if isinstance(covariance, DiagonalCovariance) else _RAYS_TOGETHER
+    return jax.lax.map(lambda ray: fit(*ray), rays, batch_size=together)

@@ -20,7 +20,7 @@ from gomosjax.inversion.covariance import (
     DampedWave,
     DiagonalCovariance,
 )
-from gomosjax.inversion.solver import Outcome, Solution
+from gomosjax.inversion.solver import Outcome
 from gomosjax.models.refraction import colour_weights
 from gomosjax.models.scintillation import speckle
 from gomosjax.optics.air import rayleigh_cross_section_cm2
@@ -30,7 +30,7 @@ from gomosjax.retrievals.paths import Paths, trace_paths
 from gomosjax.retrievals.photometer import Correction, correct_scintillation
 from gomosjax.retrievals.recipe import Recipe, Spectral
 from gomosjax.retrievals.refinement import Columns, refine
-from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectrum
+from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectra
 from gomosjax.retrievals.vertical import Profile, VerticalInversion, fine_shape
 
 _WIDEST_SPREAD = 36.0  # of squared optical depth within one pixel; beyond it the pixel is black
@@ -165,7 +165,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
     fit = partial(
-        fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
+        fit_spectra, max_iterations=settings.max_iterations, tolerance=settings.tolerance
     )
 
     fine_profiles, iterations = None, jnp.zeros(used.size, int)
@@ -179,13 +179,14 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         covariance: Covariance = DiagonalCovariance(spectra.weight)
         if last and settings.covariance == "full":
             covariance = _full_covariance(recipe, occultation, paths, spectra, start)
-        solution: Solution = jax.vmap(fit)(spectra, covariance, start)
+        solution = fit(spectra, covariance, start)
         iterations += solution.iterations
         good = used & (solution.outcome == Outcome.CONVERGED.value)
         start = jnp.where(good[:, None], solution.state, start)
         if not last:
             fine_profiles = [
-                inversion.to_fine @ (inversion.gain(paths, good) @ jnp.where(good, start[:, k], 0.0))
+                inversion.to_fine
+                @ (inversion.gain(paths, good) @ jnp.where(good, start[:, k], 0.0))
                 for inversion, k in zip(inversions, profiled, strict=True)
             ]
 
