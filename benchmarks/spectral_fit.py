@@ -86,7 +86,9 @@ def main():
         difference = np.abs((peer() - solution.state) / sigma).max()
         worst = max(worst, difference)
         ratio = times[name] / times["gomosjax"]
-        print(f"{name}: {1e3 * times[name]:.1f} ms, {ratio:.1f} times; {difference:.0e} sigma apart")
+        print(
+            f"{name}: {1e3 * times[name]:.1f} ms, {ratio:.1f} times; {difference:.0e} sigma apart"
+        )
     met = times["SciPy, defaults"] >= TARGET * times["gomosjax"] and worst < 0.05
     print(f"target of {TARGET} times against SciPy's defaults: {'met' if met else 'MISSED'}")
     return 0 if met else 1

@@ -102,10 +102,12 @@ def test_command_line_form(tmp_path):
 
 
 # The file, what it does not state, and a wavelength, temperature and value from the literature.
+PLAIN = "wavelength=nm,unit=cm2,temperature"
 LABORATORY = [
-    ("mainz/O3_Serdyuchenko_223K.txt,medium=vacuum,wavelength=nm,unit=cm2,temperature=223", 253.73, 223, 1.13e-17),
-    ("mainz/O4_Hermans_298K.txt,medium=air,wavelength=nm,unit=cm5,temperature=298", 477.1, 298, 6.6e-46),
-    ("qdoas/no2_298K_vanDaele.xs,medium=air,wavelength=nm,unit=cm2,temperature=298", 404.8, 298, 5.9e-19),
+    (f"mainz/O3_Serdyuchenko_223K.txt,medium=vacuum,{PLAIN}=223", 253.73, 223, 1.13e-17),
+    ("mainz/O4_Hermans_298K.txt,medium=air,wavelength=nm,unit=cm5,temperature=298",
+     477.1, 298, 6.6e-46),
+    (f"qdoas/no2_298K_vanDaele.xs,medium=air,{PLAIN}=298", 404.8, 298, 5.9e-19),
     ("libradtran/crs_NO2_UBremen_cf.dat", 404.8, 293, 5.9e-19),
     ("libradtran/crs_O3_UBremen_cf.dat", 253.73, 293, 1.13e-17),
     ("libradtran/crs_o3_pab_cf.dat", 253.73, 293, 1.15e-17),

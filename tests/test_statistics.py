@@ -76,11 +76,8 @@ def test_photometer_removes_layered_scintillation(measured):
         errors.append(
             [np.sqrt(np.mean(e[between(row, 18, 35)] ** 2)) for e in (100 * ozone, excess)]
         )
-    measured(
-        "ozone {0[0]:.2f} % and aerosol {0[1]:.1e}/km; without it {1[0]:.2f} % and {1[1]:.1e}/km".format(
-            *errors
-        )
-    )
+    for case, (ozone, aerosol) in zip(("with", "without"), errors, strict=True):
+        measured(f"{case} it, ozone {ozone:.2f} % and aerosol {aerosol:.1e}/km")
     assert errors[0][0] < errors[1][0] / 2
 
 

@@ -164,9 +164,7 @@ def retrieve_occultation(recipe: Recipe, tables: Tables, occultation: Occultatio
         correction = correct_scintillation(occultation, paths, recipe.instrument, smoothing_km)
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
-    fit = partial(
-        fit_spectra, max_iterations=settings.max_iterations, tolerance=settings.tolerance
-    )
+    fit = partial(fit_spectra, max_iterations=settings.max_iterations, tolerance=settings.tolerance)
 
     fine_profiles, iterations = None, jnp.zeros(used.size, int)
     for number in range(1, settings.passes + 1):
