@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from gomosjax.inversion.linalg import solve_positive
 from gomosjax.precision import require_float64
 
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.75  # of the fall in cost that the linear model promised
@@ -49,7 +49,7 @@ def solve_scaled(
     """Solve (M + damping diag(M)) x = right, scaled to a unit diagonal so units cannot matter."""
     scale = jax.lax.rsqrt(jnp.diag(matrix))[:, None]
     scaled = scale * matrix * scale.T + damping * jnp.eye(scale.size)
-    return scale * cho_solve((jnp.linalg.cholesky(scaled), True), scale * right)
+    return scale * solve_positive(scaled, scale * right)
 
 
 def levenberg_marquardt(

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
+
+from gomosjax.inversion.linalg import solve_positive
 
 _TUNING_STEPS = 8
 _FREE_WIDTHS = 0.9  # levels nearer to an end than this many target widths do not steer the tuning
@@ -87,7 +88,7 @@ def _solve(information: Array, strength: Array, levels: Levels, right: Array) ->
     curvature = levels.second_derivative()
     penalty = curvature.T @ ((strength * levels.thickness)[:, None] * curvature)
     padding = jnp.diag((~levels.used).astype(float))
-    return cho_solve((jnp.linalg.cholesky(information + penalty + padding), True), right)
+    return solve_positive(information + penalty + padding, right)
 
 
 def tune_strength(
