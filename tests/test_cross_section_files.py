@@ -139,3 +139,14 @@ def test_hitran_blocks_and_ring_spectrum(shared):
 def test_line_list_is_refused_as_such(shared, name):
     with pytest.raises(InputError, match="line list"):
         read_cross_section(shared / "data/spectroscopy/hitran" / name)
+
+
+@pytest.mark.parametrize("row", [0, 1])
+@pytest.mark.parametrize("cell", ["n/a", "", "#N/A", "#DIV/0!"])
+def test_row_with_a_damaged_wavelength_is_not_dropped(tmp_path, cell, row):
+    lines = [f"{250 + step},1.0e-17,2.0e-17" for step in range(4)]
+    lines[row] = f"{cell},1.0e-17,2.0e-17"
+    path = tmp_path / "o3.csv"
+    path.write_text("\n".join(["nm in vacuum,223 K cm2,273 K cm2", *lines]))
+    with pytest.raises(InputError, match=f"line {row + 2} "):
+        read_cross_section(path)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from gomosjax.errors import InputError
 
 _COMMENT_MARKS = ("#", "*", "!", "%", "//")
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?")
 _NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII
 )
@@ -35,10 +36,18 @@ def _numbers(line: str) -> list[float] | None:
     return None
 
 
+def _is_comment(line: str) -> bool:
+    marked = line.lstrip('"').startswith(_COMMENT_MARKS) or bool(re.match(r";+\s*[^\W\d]", line))
+    return marked and not line.startswith(_SPREADSHEET_ERRORS)
+
+
 def _is_damaged_row(line: str) -> bool:
     """Whether a line above the first row is one too, with a word in place of a number."""
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in re.split(r"[\s;,]+", line)]
-    return numeric[0] and numeric.count(False) == 1 and bool(re.search(r"\d[eEdD]-\d", line))
+    cells = re.split(r"[\s;,]+", line)
+    words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+    # "scale 1e-20" and "cross section at 1e-3 bar" are headings.
+    factor = len(cells) == 2 and cells[0].isalpha()
+    return len(words) == 1 and not factor and bool(re.search(r"\d[eEdD]-\d", line))
 
 
 def parse_table(text: str) -> tuple[list[str], Float[np.ndarray, "row column"]]:
@@ -51,10 +60,10 @@ def parse_table(text: str) -> tuple[list[str], Float[np.ndarray, "row column"]]:
             raise InputError(f"line {number} is longer than {_LONGEST_LINE} characters")
         if not line.strip(',;" \t'):
             continue
-        comment = line.lstrip('"').startswith(_COMMENT_MARKS) or re.match(r";+\s*[^\W\d]", line)
+        comment = _is_comment(line)
         row = None if comment else _numbers(line)
         if row is None and not rows:
-            if _is_damaged_row(line):
+            if not comment and _is_damaged_row(line):
                 raise InputError(f"line {number} has a value that is no number: {line[:60]!r}")
             heading.append(line)
         elif comment:
