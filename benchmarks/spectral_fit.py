@@ -6,6 +6,7 @@ Both get the same spectra and the same first guess, and must find the same colum
 import one_core  # isort: skip
 
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,8 +18,8 @@ from gomosjax.pipeline.prepare import prepare
 from gomosjax.retrievals.inputs import choose_cross_sections, tabulate
 from gomosjax.retrievals.paths import trace_paths
 from gomosjax.retrievals.recipe import load_recipe
-from gomosjax.retrievals.spectral import first_guess, fit_spectra
-from gomosjax.retrievals.two_step import build_spectra
+from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
+from gomosjax.retrievals.spectral_model import build_spectra
 
 TARGET = 15
 RECIPE = load_recipe("ipf6")
@@ -35,13 +36,10 @@ def simulated_spectra():
 @jax.jit
 def fit_with_jax(spectra, start):
     settings = RECIPE.spectral
-    return fit_spectra(
-        spectra,
-        DiagonalCovariance(spectra.weight),
-        start,
-        max_iterations=settings.max_iterations,
-        tolerance=settings.tolerance,
+    fit = partial(
+        fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
     )
+    return map_rays(fit, spectra, DiagonalCovariance(spectra.weight), start)
 
 
 def fit_one_with_scipy(measured, weight, known, basis, start, options):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gomosjax.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
+    from gomosjax import oe
     from gomosjax.demonstration import demo
     from gomosjax.io.cross_section_files import read_cross_section
     from gomosjax.io.files import read, write
@@ -44,14 +45,16 @@ _MODULES = {
 
 __all__ = [
     "Atmosphere", "CrossSection", "Geometry", "InputError", "InputWarning", "Optics", "convert",
-    "demo", "optical_depth", "plot", "read", "read_cross_section", "recipes", "retrieve", "screen",
-    "screening_report", "simulate", "transmission", "write",
+    "demo", "oe", "optical_depth", "plot", "read", "read_cross_section", "recipes", "retrieve",
+    "screen", "screening_report", "simulate", "transmission", "write",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("gomosjax")
+    if name == "oe":
+        return import_module("gomosjax.oe")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"gomosjax.{module}"), name)

@@ -1,7 +1,10 @@
 """The guard against single precision."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 
 def require_float64() -> None:
@@ -11,3 +14,9 @@ def require_float64() -> None:
             "gomosjax needs 64-bit floats: call jax.config.update('jax_enable_x64', True) "
             "before making any array, or set JAX_ENABLE_X64=1"
         )
+
+
+def as_float64(values: Any) -> Array:
+    """The values as a JAX array, without a silent loss of precision."""
+    require_float64()
+    return jnp.asarray(values, dtype=float)

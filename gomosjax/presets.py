@@ -7,6 +7,7 @@ import math
 import os
 import tomllib
 from pathlib import Path
+from types import UnionType
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 from gomosjax.errors import InputError
@@ -84,6 +85,8 @@ def build(settings: type[Settings], keys: dict[str, Any], path: Path) -> Setting
 
 
 def _convert(wanted: Any, value: Any, key: str) -> Any:
+    if get_origin(wanted) is UnionType:  # an optional table
+        return None if value is None else _convert(get_args(wanted)[0], value, key)
     if dataclasses.is_dataclass(wanted):
         return value if isinstance(value, wanted) else _convert_table(wanted, value, key)  # type: ignore[arg-type]
     if get_origin(wanted) is tuple:
@@ -108,6 +111,7 @@ def _convert_table(wanted: Any, value: Any, key: str) -> Any:
     for name in value.keys() - types.keys():
         nearest = difflib.get_close_matches(name.lower(), types, n=1, cutoff=0)[0]
         raise InputError(f"unknown key {prefix}{name}; the nearest known one is {prefix}{nearest}")
+    value = {name: None for name, kind in types.items() if get_origin(kind) is UnionType} | value
     for name in types.keys() - value.keys():
         raise InputError(f"the key {prefix}{name} is missing")
     fields = {name: _convert(kind, value[name], prefix + name) for name, kind in types.items()}
@@ -142,7 +146,7 @@ def to_toml(settings: Any, table: str = "") -> str:
             tables.append(to_toml(value, prefix + key))
         elif isinstance(value, tuple) and value and dataclasses.is_dataclass(value[0]):
             tables += [to_toml(entry, f"{prefix}{key}.{entry.name}") for entry in value]
-        elif key != "name" or not table:
+        elif value is not None and (key != "name" or not table):
             lines.append(f"{key} = {json.dumps(value, ensure_ascii=False)}")
     return "\n".join(["\n".join(lines) + "\n", *tables])
 

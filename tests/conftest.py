@@ -14,8 +14,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The shapes in the annotations of the compiled code are checked whenever it is traced.
 _COMPILED = [
-    "interpolation", "inversion", "models.refraction", "retrievals.paths", "retrievals.photometer",
+    "interpolation", "inversion.covariance", "inversion.solver", "inversion.tikhonov",
+    "inversion.banded", "inversion.linalg", "models.refraction", "retrievals.paths", "retrievals.photometer",
     "retrievals.refinement", "retrievals.spectral", "retrievals.two_step", "retrievals.vertical",
+    "retrievals.spectral_model", "retrievals.joint", "retrievals.joint_state",
 ]  # fmt: skip
 install_import_hook([f"gomosjax.{name}" for name in _COMPILED], "beartype.beartype")
 

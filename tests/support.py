@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+import jax.numpy as jnp
 import numpy as np
 
 from gomosjax.conventions import profile_name
@@ -94,3 +95,24 @@ def write_recipe(folder, text):
     path = folder / "recipe.toml"
     path.write_text(text)
     return path
+
+
+# A small sounder: 30 broad weighting functions over 12 levels.
+LEVEL_KM = np.linspace(12.0, 45.0, 12)
+MEAN = 1 + 4 * np.exp(-(((LEVEL_KM - 30) / 10) ** 2))
+KERNEL = 0.4 * np.exp(-(((np.linspace(10, 47, 30)[:, None] - LEVEL_KM) / 4) ** 2))
+
+
+def absorption(state):
+    return jnp.exp(-KERNEL @ state / 4)
+
+
+def correlated(sigma, position, length):
+    return np.outer(sigma, sigma) * np.exp(-np.abs(position[:, None] - position) / length)
+
+
+def draw_case(seed):
+    """A true state, and its `absorption` with a noise of 0.01."""
+    random = np.random.default_rng(seed)
+    truth = random.multivariate_normal(MEAN, correlated(0.3 * MEAN, LEVEL_KM, 6))
+    return truth, np.exp(-KERNEL @ truth / 4) + random.normal(0, 0.01, len(KERNEL))

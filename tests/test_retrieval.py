@@ -15,7 +15,7 @@ import gomosjax
 from gomosjax import InputError, InputWarning, retrieve, simulate
 from gomosjax.conventions import TRANSMITTANCE
 from gomosjax.pipeline import prepare
-from gomosjax.retrievals.two_step import retrieve_occultation
+from gomosjax.retrievals.chain import retrieve_occultation
 
 
 @pytest.fixture(scope="module")

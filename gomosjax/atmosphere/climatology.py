@@ -43,6 +43,17 @@ def no3_density_cm3() -> Float[np.ndarray, " level"]:
     return 2e7 * _bell(39.0, 5.0)
 
 
+def typical_gases_cm3(
+    time: np.datetime64, latitude_deg: float, background: Background
+) -> dict[str, Float[np.ndarray, " level"]]:
+    month = int(time.astype("datetime64[M]").astype(int)) % 12 + 1
+    return {
+        "O3": ozone_density_cm3(month, latitude_deg, background),
+        "NO2": no2_density_cm3(background),
+        "NO3": no3_density_cm3(),
+    }
+
+
 def _aerosol_case(latitude_deg: float, loading: str) -> np.ndarray:
     if loading not in AEROSOL_LOADINGS:
         raise InputError(f"aerosol loading {loading!r} is none of {', '.join(AEROSOL_LOADINGS)}")

@@ -97,3 +97,8 @@ def solve_positive(
         solve=lambda _, b: _backward(factor, _forward(factor, b)),
         symmetric=True,
     )
+
+
+def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    """Of a symmetric positive definite matrix."""
+    return 2 * jnp.log(jnp.diag(cholesky(matrix))).sum()

@@ -22,9 +22,10 @@ from gomosjax.pipeline.product import STATUSES, Extras, profile_row
 from gomosjax.pipeline.sources import Inputs, Progress, Sources
 from gomosjax.presets import to_toml
 from gomosjax.records.occultations import split_occultations
+from gomosjax.retrievals.chain import retrieve_occultation
 from gomosjax.retrievals.inputs import Occultation, Tables, choose_cross_sections, tabulate
 from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe, load_recipe
-from gomosjax.retrievals.two_step import Retrieval, retrieve_occultation
+from gomosjax.retrievals.results import Retrieval
 
 Spectroscopy = CrossSection | str | os.PathLike[str]
 _MOST_BATCH = 1024

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax.atmosphere.background import ALTITUDE_KM
+from gomosjax.atmosphere.climatology import typical_gases_cm3
 from gomosjax.atmosphere.geodesy import curvature_radius_km, local_axes, surface_position_km
 from gomosjax.atmosphere.tropopause import tropopause_altitude_km
 from gomosjax.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
@@ -18,6 +19,7 @@ from gomosjax.retrievals.photometer import BLOCKS
 from gomosjax.retrievals.recipe import Recipe
 
 LEAST_RAYS = 8
+MOST_JOINT_RAYS = 256  # its matrices grow as the square
 _LEAST_PIXELS = 50
 _LEAST_STEP_KM = 0.01
 _FASTEST_KM_S = 5.0  # of a tangent point's fall, seen from a low orbit
@@ -156,11 +158,21 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
     if count > RAY_BUCKETS[-1]:
         raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")
 
+    if recipe.joint and count > MOST_JOINT_RAYS:
+        raise InputError(
+            f"it has {count} usable spectra; the limit of a joint fit is {MOST_JOINT_RAYS}"
+        )
+    if recipe.joint and recipe.joint.channels_nm:
+        spectra = spectra.nearest(recipe.joint.channels_nm)
+
     records = located.isel(time=np.flatnonzero(lit))
     seconds, tangent_km = to_seconds(records.datetime_start), values_in(records, "altitude", "km")
     reference = int(np.abs(tangent_km - REFERENCE_ALTITUDE_M / 1e3).argmin())
-    place = (values_in(records, name, "degree")[reference] for name in ("latitude", "longitude"))
-    air = air_of(records, records.datetime_start.values[reference], *place)
+    place = [values_in(records, name, "degree")[reference] for name in ("latitude", "longitude")]
+    time = records.datetime_start.values[reference]
+    air = air_of(records, time, *place)
+    typical = typical_gases_cm3(time, place[0], air.background) if recipe.joint else {}
+    prior_cm3 = [typical.get(gas, 0 * ALTITUDE_KM) for gas in recipe.spectral.gases if typical]
     earth_km, satellite_km, sideways_km_s = _viewing(records, seconds, reference)
     setting = bool(seconds[0] > seconds[-1])
     exposure_s = _setting(records, "datetime_length", "s", recipe.instrument.exposure_s, (0.01, 1))
@@ -187,5 +199,6 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
         air_density_cm3=air.background.air_density_cm3,
         temperature_k=air.background.temperature_k,
         tropopause_km=np.float64(tropopause_altitude_km(ALTITUDE_KM, air.background.temperature_k)),
+        prior_cm3=np.reshape(prior_cm3, (-1, ALTITUDE_KM.size)),
     )
     return Prepared(occultation, records, air, reference)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from enum import IntFlag
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -27,12 +28,12 @@ from gomosjax.models.refraction import CM_PER_KM
 from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.pipeline.prepare import LEAST_RAYS, Prepared
 from gomosjax.retrievals.recipe import AEROSOL, Recipe
-from gomosjax.retrievals.two_step import Retrieval
-from gomosjax.retrievals.vertical import Profile
+from gomosjax.retrievals.results import Fit, Profile, Retrieval
 
 STATUSES = ("ok", "some_levels_flagged", "failed")
 _LEVELS, _MATRIX, _SPECTRA = ("vertical",), ("vertical", KERNEL_DIMENSION), ("vertical", "spectral")
 _COLUMN_UNITS = {"cm2": "molec/cm2", "cm5": "molec2/cm5", "1": "1"}
+_RANDOM = "1 sigma of noise and scintillation"
 
 Variables = dict[str, xr.Variable]
 
@@ -68,7 +69,7 @@ def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -
             _LEVELS,
             np.sqrt(np.diag(errors)),
             units,
-            "random error from noise and scintillation, 1 sigma",
+            _RANDOM if profile.random_variance is None else f"{_RANDOM}, and what the priors leave",
         ),
         f"{base}_validity": bit_field(_LEVELS, flags, LevelFlag, "state of the level"),
         f"{base}_avk": quantity(
@@ -82,11 +83,21 @@ def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -
         ),
     }
     if covariance:
-        variables[f"{base}_covariance"] = quantity(_MATRIX, errors, squared, "of the random error")
+        variables[f"{base}_covariance"] = quantity(
+            _MATRIX, errors, squared, f"of {base}_uncertainty"
+        )
+    if profile.random_variance is not None:
+        random = scale * kept * np.sqrt(np.maximum(profile.random_variance[:count], 0))
+        variables[f"{base}_uncertainty_random"] = quantity(_LEVELS, random, units, _RANDOM)
+    if profile.apriori is not None:
+        mean = scale * profile.apriori[:count]
+        variables[f"{base}_apriori"] = quantity(_LEVELS, mean, units, "prior mean")
     return variables
 
 
-def _columns(result: Retrieval, tables: dict[str, CrossSection], good: np.ndarray) -> Variables:
+def _columns(
+    result: Fit, tables: dict[str, CrossSection], good: np.ndarray, aerosol: bool
+) -> Variables:
     names = {
         f"{gas}_slant_column_number_density": _COLUMN_UNITS[t.unit] for gas, t in tables.items()
     }
@@ -94,8 +105,10 @@ def _columns(result: Retrieval, tables: dict[str, CrossSection], good: np.ndarra
         np.where(good[:, None], array[: good.size], np.nan)
         for array in (result.columns, result.column_variance)
     )
+    if aerosol:
+        names["aerosol_slant_optical_depth"] = "1"
     variables = {}
-    for index, (name, units) in enumerate({**names, "aerosol_slant_optical_depth": "1"}.items()):
+    for index, (name, units) in enumerate(names.items()):
         variables[name] = quantity(_LEVELS, values[:, index], units, "along the ray of 500 nm")
         variables[f"{name}_uncertainty"] = quantity(
             _LEVELS, np.sqrt(variances[:, index]), units, "1 sigma"
@@ -162,7 +175,7 @@ def _circumstances(prepared: Prepared) -> Variables:
     return variables
 
 
-def _fits(prepared: Prepared, result: Retrieval, good: np.ndarray) -> Variables:
+def _fits(prepared: Prepared, result: Fit, good: np.ndarray) -> Variables:
     occultation, count = prepared.occultation, good.size
     weight = np.asarray(occultation.weight)[:count]
     fitted = np.where(weight > 0, 1, np.nan)
@@ -184,18 +197,16 @@ def _fits(prepared: Prepared, result: Retrieval, good: np.ndarray) -> Variables:
 
 def profile_row(
     prepared: Prepared,
-    result: Retrieval,
+    retrieval: Retrieval,
     recipe: Recipe,
     tables: dict[str, CrossSection],
     source: str,
     extras: Extras,
 ) -> xr.Dataset:
     """Label a result whose arrays are on the host."""
-    count = prepared.records.sizes["time"]
+    count, result = prepared.records.sizes["time"], retrieval.fit
     good = np.asarray(result.good)[:count]
-    finite = all(
-        np.isfinite(array[:count]).all() for profile in result.profiles for array in profile
-    )
+    finite = all(np.isfinite(array[:count]).all() for array in jax.tree.leaves(result.profiles))
     good = good & (good.sum() >= LEAST_RAYS and finite)
     chi_square = np.asarray(result.reduced_chi_square)[:count]
     flags = np.where(good, 0, LevelFlag.NOT_CONVERGED)
@@ -206,7 +217,7 @@ def profile_row(
         "source_product": label((), np.str_(source), "input file"),
         "status": enumeration((), STATUSES.index(status), STATUSES, "of the retrieval"),
         **_circumstances(prepared),
-        "obliquity": quantity((), result.obliquity_deg, "degree", "at 35 km; 0 is vertical"),
+        "obliquity": quantity((), retrieval.obliquity_deg, "degree", "at 35 km; 0 is vertical"),
         "chi_square": quantity(
             _LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"
         ),
@@ -217,26 +228,30 @@ def profile_row(
         ),
         "scintillation_correction": enumeration(
             _LEVELS,
-            result.scintillation_corrected[:count],
+            retrieval.scintillation_corrected[:count],
             ("none", "photometer"),
             "applied to the spectrum",
         ),
-        "triplet_share": quantity(
-            _LEVELS,
-            np.where(good, result.triplet_share[:count], np.nan),
-            "1",
-            "weight of the triplet in the ozone column",
-        ),
-        "triplet_aerosol_bias": quantity(
-            _LEVELS,
-            np.where(good, result.triplet_bias_cm3[:count], np.nan),
-            "molec/cm3",
-            "ozone error from the triplet if aerosol goes as 1/wavelength; not in the uncertainty",
-        ),
     }
-    for species, profile in zip(recipe.profiled, result.profiles, strict=True):
+    if result.triplet is not None:
+        variables |= {
+            "triplet_share": quantity(
+                _LEVELS,
+                np.where(good, result.triplet.share[:count], np.nan),
+                "1",
+                "weight of the triplet in the ozone column",
+            ),
+            "triplet_aerosol_bias": quantity(
+                _LEVELS,
+                np.where(good, result.triplet.bias_cm3[:count], np.nan),
+                "molec/cm3",
+                "ozone error from the triplet if aerosol goes as 1/wavelength; "
+                "not in the uncertainty",
+            ),
+        }
+    for species, profile in zip(recipe.retrieved, result.profiles, strict=True):
         variables |= _profile(species.name, profile, flags, extras.covariance)
-    variables |= _columns(result, tables, good)
+    variables |= _columns(result, tables, good, aerosol=recipe.retrieved == recipe.profiled)
     for gas in recipe.spectral.gases:
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source
     if extras.fits:

@@ -1,5 +1,6 @@
 """Which pixels of a Level 1b dataset may be fitted, and with what weight."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from gomosjax.retrievals.recipe import Recipe
 
 _PIXEL_MULTIPLE = 118  # GOMOS has 12 times this; masking a few then needs no new compilation
 _MOST_PIXELS = 4096
+_CHANNEL_REACH_NM = 1.0
 _LARGEST_SHIFT_NM = 3.3
 _LARGEST_TRANSMISSION = 1e3
 _ERROR_RANGE = (1e-8, 1e6)
@@ -31,6 +33,17 @@ class Spectra(NamedTuple):
         normalised = self.transmission * np.sqrt(self.weight)
         # Products of neighbours, unlike squares, average to zero on noise.
         return np.sqrt(np.maximum((normalised[:, 1:] * normalised[:, :-1]).sum(axis=1), 0))
+
+    def nearest(self, channels_nm: Sequence[float]) -> "Spectra":
+        """One pixel for each channel, passing over those that are mostly unusable."""
+        usable_nm = np.where((self.weight > 0).mean(axis=0) > 0.5, self.pixel_nm, np.inf)
+        distance_nm = np.abs(np.subtract.outer(channels_nm, usable_nm))
+        for channel in np.compress(distance_nm.min(axis=1) > _CHANNEL_REACH_NM, channels_nm):
+            raise InputError(
+                f"it has no usable pixel within {_CHANNEL_REACH_NM:g} nm of {channel:g} nm"
+            )
+        pixels = np.unique(distance_nm.argmin(axis=1))
+        return Spectra(*(array[..., pixels] for array in self))
 
 
 def _spikes(transmission: np.ndarray, error: np.ndarray) -> np.ndarray:

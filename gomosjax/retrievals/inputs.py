@@ -52,6 +52,8 @@ class Occultation(NamedTuple):
     air_density_cm3: Float[ArrayLike, " background"]
     temperature_k: Float[ArrayLike, " background"]
     tropopause_km: Float[ArrayLike, ""]
+    prior_cm3: Float[ArrayLike, "gas background"]
+    """The a priori density of each gas; it has no rows if the recipe has no prior."""
 
 
 class Absorber(NamedTuple):

@@ -1,4 +1,4 @@
-"""The settings of the two-step retrieval. `retrievals/ipf6.toml` explains each key."""
+"""The settings of an occultation retrieval. The files in `retrievals/` explain each key."""
 
 import os
 import re
@@ -113,6 +113,55 @@ class Species:
 
 
 @dataclass(frozen=True)
+class ProfilePrior:
+    name: str
+    relative_sigma: float
+    sigma: Curve
+    correlation_km: float
+
+    def __post_init__(self) -> None:
+        require_curve(self, "sigma", 0, 1e20)
+        require_within(self, relative_sigma=(0, 1000), correlation_km=(0.01, 1000))
+
+
+@dataclass(frozen=True)
+class Joint:
+    channels_nm: tuple[float, ...]
+    relative_noise: float
+    own_prior: Literal["kept", "removed"]
+    aerosol: Literal["fitted", "held"]
+    aerosol_terms: tuple[tuple[float, float], ...]
+    aerosol_terms_correlation_km: float
+    air_sigma: float
+    air_correlation_km: float
+    priors: tuple[ProfilePrior, ...]
+
+    def __post_init__(self) -> None:
+        require_within(
+            self,
+            relative_noise=(0, 1),
+            aerosol_terms_correlation_km=(0.01, 1000),
+            air_sigma=(0, 1),
+            air_correlation_km=(0.01, 1000),
+        )
+        if self.aerosol == "held" and self.own_prior == "removed":
+            raise InputError('aerosol can be "held" only if own_prior is "kept"')
+
+
+@dataclass(frozen=True)
+class Systematic:
+    cross_section: float
+    ozone_cross_section: float
+    temperature_k: float
+    air_density: float
+    pointing_km: float
+    wavelength_nm: float
+
+    def __post_init__(self) -> None:
+        require_within(self, **dict.fromkeys(vars(self), (0, 1)) | {"temperature_k": (0, 100)})
+
+
+@dataclass(frozen=True)
 class Recipe:
     instrument: Instrument
     rays: RaySelection
@@ -121,7 +170,9 @@ class Recipe:
     photometer: Photometer
     scintillation: Scintillation
     triplet: Triplet
+    systematic: Systematic
     species: tuple[Species, ...]
+    joint: Joint | None
 
     def __post_init__(self) -> None:
         described = {species.name for species in self.species}
@@ -132,12 +183,35 @@ class Recipe:
         refinable = set(self.spectral.gases) - {"O3"}
         if len(refinable.intersection(self.doas.gases)) < len(self.doas.gases):
             raise InputError("doas.gases must be different gases of spectral.gases, and not O3")
+        if self.joint is not None:
+            self._check_joint(self.joint)
+
+    def _check_joint(self, joint: Joint) -> None:
+        if self.doas.gases or self.triplet.enabled:
+            raise InputError("a joint fit needs doas.gases = [] and triplet.enabled = false")
+        given, profiled = {prior.name for prior in joint.priors}, {s.name for s in self.profiled}
+        for name in profiled - given:
+            raise InputError(f"there is no [joint.priors.{name}] table")
+        for name in given - profiled - {"NO2", "NO3"}:
+            raise InputError(
+                f"[joint.priors.{name}] is unused: spectral.gases does not have {name}"
+            )
+        if len(joint.aerosol_terms) < self.spectral.aerosol_degree:
+            raise InputError("joint.aerosol_terms needs a pair for each degree of the polynomial")
+        first_nm, last_nm = self.spectral.range_nm
+        if not all(first_nm <= channel <= last_nm for channel in joint.channels_nm):
+            raise InputError("joint.channels_nm must lie within spectral.range_nm")
 
     @property
     def profiled(self) -> tuple[Species, ...]:
-        """What gets a profile: the gases in their order, then aerosol."""
+        """What has a profile in the model: the gases in their order, then aerosol."""
         by_name = {species.name: species for species in self.species}
         return tuple(by_name[name] for name in (*self.spectral.gases, AEROSOL))
+
+    @property
+    def retrieved(self) -> tuple[Species, ...]:
+        """Those of `profiled` that are in the result."""
+        return self.profiled[:-1] if self.joint and self.joint.aerosol == "held" else self.profiled
 
 
 def load_recipe(name: str | os.PathLike[str] = DEFAULT_RECIPE) -> Recipe:

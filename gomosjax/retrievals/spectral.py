@@ -1,7 +1,8 @@
 """Spectral inversion: the columns along one ray from its transmission (ALGOM2s ATBD, 2.2)."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
 
+Result = TypeVar("Result")
 _LEAST_DEPTH = -1.0  # below it, where no atmosphere is, the model continues as a straight line
 _RAYS_TOGETHER = 8
 _BIN_PIXELS = 8
@@ -75,6 +77,19 @@ def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
     return solve_scaled(products[:-1, :-1], products[:-1, -1:], 1e-9)[:, 0]
 
 
+def normal_equations(
+    spectrum: Spectrum, covariance: Covariance, columns: Float[Array, " unknown"]
+) -> NormalEquations:
+    model, slope = spectrum.model_and_slope(columns)
+    residual, basis = spectrum.measured - model, spectrum.basis
+    if isinstance(covariance, DiagonalCovariance):
+        weighted = covariance.weight * residual
+        curvature = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
+        return NormalEquations(weighted @ residual, basis @ (slope * weighted), curvature)
+    products = covariance.weigh(jnp.vstack([slope[None, :] * basis, residual[None, :]]))
+    return NormalEquations(products[-1, -1], products[:-1, -1], products[:-1, :-1])
+
+
 def fit_spectrum(
     spectrum: Spectrum,
     covariance: Covariance,
@@ -84,32 +99,18 @@ def fit_spectrum(
     tolerance: float,
 ) -> Solution:
     """Minimise chi-square over the columns."""
-
-    def linearise(columns: Array) -> NormalEquations:
-        model, slope = spectrum.model_and_slope(columns)
-        residual, basis = spectrum.measured - model, spectrum.basis
-        if isinstance(covariance, DiagonalCovariance):
-            weighted = covariance.weight * residual
-            curvature = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
-            return NormalEquations(weighted @ residual, basis @ (slope * weighted), curvature)
-        products = covariance.weigh(jnp.vstack([slope[None, :] * basis, residual[None, :]]))
-        return NormalEquations(products[-1, -1], products[:-1, -1], products[:-1, :-1])
-
+    linearise = partial(normal_equations, spectrum, covariance)
     return levenberg_marquardt(linearise, start, max_iterations=max_iterations, tolerance=tolerance)
 
 
-def fit_spectra(
+def map_rays(
+    function: Callable[[Spectrum, Covariance, Array], Result],
     spectra: Spectrum,
     covariance: Covariance,
-    start: Float[Array, "ray unknown"],
-    *,
-    max_iterations: int,
-    tolerance: float,
-) -> Solution:
-    """`fit_spectrum` for every ray."""
-    fit = partial(fit_spectrum, max_iterations=max_iterations, tolerance=tolerance)
-    rays = spectra, covariance, start
+    columns: Float[Array, "ray unknown"],
+) -> Result:
     # One ray at a time stays in the cache and stops when it has converged, but the sweeps of a
     # correlated covariance need several rays to fill a vector register.
     together = None if isinstance(covariance, DiagonalCovariance) else _RAYS_TOGETHER
-    return jax.lax.map(lambda ray: fit(*ray), rays, batch_size=together)
+    rays = spectra, covariance, columns
+    return jax.lax.map(lambda ray: function(*ray), rays, batch_size=together)

@@ -14,16 +14,10 @@ from jaxtyping import Array, Bool, Float
 from gomosjax.inversion.tikhonov import gain_matrix, kernel_width, tune_strength
 from gomosjax.retrievals.paths import Paths
 from gomosjax.retrievals.recipe import Species
+from gomosjax.retrievals.results import Profile
 
 _CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
 _FURTHEST_KM = 250.0  # keeps the shape from underflowing on padded levels
-
-
-class Profile(NamedTuple):
-    value: Float[Array, " level"]
-    covariance: Float[Array, "level level"]
-    averaging_kernel: Float[Array, "level level"]
-    resolution_km: Float[Array, " level"]
 
 
 def _shape(species: Species, altitude_km: Array) -> Array:

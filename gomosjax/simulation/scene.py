@@ -44,12 +44,7 @@ def typical_atmosphere(
     time: np.datetime64, latitude_deg: float, longitude_deg: float, aerosol: str
 ) -> Atmosphere:
     background = modelled_background(time, latitude_deg, longitude_deg)
-    month = int(time.astype("datetime64[M]").astype(int)) % 12 + 1
-    gases = {
-        "O3": climatology.ozone_density_cm3(month, latitude_deg, background),
-        "NO2": climatology.no2_density_cm3(background),
-        "NO3": climatology.no3_density_cm3(),
-    }
+    gases = climatology.typical_gases_cm3(time, latitude_deg, background)
     extinction = climatology.aerosol_extinction_per_km(latitude_deg, aerosol)
     return Atmosphere(*jax.tree.map(jnp.asarray, (ALTITUDE_KM, *background, gases, extinction)))
 

@@ -1,0 +1,90 @@
+"""What else a problem can tell: how linear it is, and which channels carry its information."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from gomosjax.errors import InputError
+from gomosjax.inversion.linalg import cholesky, log_determinant, solve_lower
+from gomosjax.oe.estimate import Estimate
+from gomosjax.oe.problem import Problem
+
+_AT_ONCE = 16
+
+
+@eqx.filter_jit
+def nonlinearity(problem: Problem, estimate: Estimate) -> Float[Array, ""]:
+    """How far the model bends within the posterior uncertainty (Rodgers 2000, section 5.1).
+
+    The state is moved both ways by each of the posterior's error patterns, the columns of its
+    Cholesky factor in free coordinates. The result is the largest chi-square of the model's
+    departure from a straight line. Well below one, the linear errors and kernels hold.
+    """
+
+    def model(free: Array) -> Array:
+        return problem.model(problem.space.from_free(free))
+
+    def departure(pattern: Array) -> Array:
+        centre, linear = jax.jvp(model, (estimate.free,), (pattern,))
+        bent = model(estimate.free + pattern) - centre - linear
+        return jnp.sum(problem.whiten(bent[:, None]) ** 2)
+
+    moves = cholesky(estimate.free_covariance).T
+    return jax.lax.map(departure, jnp.vstack([moves, -moves]), batch_size=_AT_ONCE).max()
+
+
+class Selection(NamedTuple):
+    """What `select_channels` returns."""
+
+    channels: Int[Array, " count"]
+    """Indices, the most informative first."""
+    information_bits: Float[Array, " count"]
+    """What each adds to those before it."""
+
+
+@eqx.filter_jit
+def select_channels(
+    problem: Problem, count: int, *, state: PyTree[ArrayLike] | None = None
+) -> Selection:
+    """Choose channels one by one, each time the one that adds most information (Rodgers 1996).
+
+    Args:
+        problem: It needs diagonal noise and a prior covariance for every element. The values of
+            its measurement play no part.
+        count: How many to choose. Channels are the last axis of the measurement; each brings
+            all its samples on the other axes, such as every tangent altitude.
+        state: Where to linearise; by default the prior mean.
+    """
+    space, total = problem.space, (problem.measurement.shape or (1,))[-1]
+    if not problem.independent_noise:
+        raise InputError("select_channels needs a diagonal noise covariance")
+    for element in (element for element in space.elements if element.unconstrained):
+        raise InputError(f"select_channels needs a prior covariance for {element.name}")
+    if not 1 <= count <= total:
+        raise InputError(f"count must be from 1 to {total}, the number of channels, not {count}")
+    free = problem.origin if state is None else space.to_free(state)
+    rows = problem.whiten(problem.weighting_functions(space.from_free(free)))
+    rows = solve_lower(cholesky(space.precision()), (rows @ jax.jacfwd(space.from_free)(free)).T).T
+    blocks = rows.reshape(-1, total, free.size).swapaxes(0, 1)
+    unit = jnp.eye(blocks.shape[1])
+
+    def choose(known: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Selection]:
+        covariance, taken = known
+        gains = jax.lax.map(
+            lambda block: log_determinant(unit + block @ covariance @ block.T) / np.log(4),
+            blocks,
+            batch_size=_AT_ONCE,
+        )
+        best = jnp.argmax(jnp.where(taken, -jnp.inf, gains))
+        seen = blocks[best] @ covariance
+        removed = solve_lower(cholesky(unit + seen @ blocks[best].T), seen)
+        return (covariance - removed.T @ removed, taken.at[best].set(True)), Selection(
+            best, gains[best]
+        )
+
+    nothing = jnp.eye(free.size), jnp.zeros(total, bool)
+    return jax.lax.scan(choose, nothing, length=count)[1]

@@ -1,0 +1,140 @@
+"""`solve`: the maximum a posteriori state and its characterisation (Rodgers 2000, chapters 2-5)."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from gomosjax.errors import InputError
+from gomosjax.inversion.linalg import log_determinant
+from gomosjax.inversion.solver import NormalEquations, levenberg_marquardt, solve_scaled
+from gomosjax.oe.estimate import Estimate, Status
+from gomosjax.oe.problem import Problem, differentiate
+
+_METHODS = ("levenberg-marquardt", "gauss-newton")
+
+
+@eqx.filter_jit
+def solve(
+    problem: Problem,
+    *,
+    start: PyTree[ArrayLike] | None = None,
+    method: Literal["levenberg-marquardt", "gauss-newton"] = "levenberg-marquardt",
+    damping: float = 0.0,
+    max_iterations: int = 30,
+    step_tolerance: float | None = 0.01,
+    cost_tolerance: float | None = None,
+) -> Estimate:
+    """Minimise the cost of a problem. A failure is reported in `status`; nothing is raised.
+
+    The result can be differentiated in anything that the problem was made from. The derivative
+    is that of the exact minimum, not of the iterations, and is zero for a failure.
+
+    Args:
+        problem: What to solve. For a batch, make it inside a function and `jax.vmap` that.
+        start: The first guess, built like the prior; by default the prior mean.
+        method: Gauss-Newton takes every step in full. Levenberg-Marquardt damps them as needed.
+        damping: Of its first step, over the diagonal of the curvature. Try 1 to 100 from a poor
+            first guess.
+        max_iterations: Most evaluations of the Jacobian in the search.
+        step_tolerance: Converge when the squared length of the next step, in units of the
+            posterior uncertainty, is below this (Rodgers, equation 5.29).
+        cost_tolerance: Converge when the relative change of the cost is below this. If both
+            tolerances are given, both must be met.
+    """
+    if method not in _METHODS:
+        raise InputError(f"method must be {' or '.join(_METHODS)}, not {method!r}")
+    given = [value for value in (step_tolerance, cost_tolerance) if value is not None]
+    if not given or min(given) <= 0 or max_iterations < 1:
+        raise InputError("max_iterations, and one or both of the tolerances, must be positive")
+    if not damping >= 0:
+        raise InputError(f"damping must be zero or more, not {damping}")
+    # NaN would reach the derivatives of whatever the problems of a batch share.
+    known = jnp.isfinite(problem.measurement)
+    measured = (known | ~problem.mask).all()
+    cleaned = jnp.where(known, problem.measurement, 0.0)
+    problem = eqx.tree_at(lambda tree: tree.measurement, problem, cleaned)
+    space, precision = problem.space, problem.space.precision()
+
+    def linearise(free: Array) -> NormalEquations:
+        flat, prior_misfit = space.from_free(free), space.residual(free)
+        misfit = problem.misfit(problem.model(flat))
+        rows = problem.whiten(problem.weighting_functions(flat)) @ jax.jacfwd(space.from_free)(free)
+        return NormalEquations(
+            misfit @ misfit + prior_misfit @ prior_misfit,
+            jnp.where(measured, misfit @ rows - precision @ free, jnp.nan),
+            rows.T @ rows + precision,
+        )
+
+    first = problem.origin if start is None else space.to_free(start)
+    solution = levenberg_marquardt(
+        linearise,
+        first,
+        max_iterations=max_iterations,
+        tolerance=step_tolerance,
+        cost_tolerance=cost_tolerance,
+        damping=damping if method == _METHODS[0] else None,
+    )
+    status = jnp.where(measured, solution.outcome, Status.NOT_FINITE.value)
+    faults = {Status.BAD_PRIOR: problem.prior_faults(), Status.BAD_NOISE: problem.noise_faults()}
+    for code, found in faults.items():
+        status = jnp.where(jnp.stack(list(found.values())).any(), code.value, status)
+    free = jnp.where(status == Status.CONVERGED.value, solution.state, jax.lax.stop_gradient(first))
+    return _characterise(problem, free, status, solution.iterations)
+
+
+def _characterise(problem: Problem, free: Array, status: Array, iterations: Array) -> Estimate:
+    space, precision = problem.space, problem.space.precision()
+    flat, to_state = space.from_free(free), jax.jacfwd(space.from_free)(free)
+    model, jacobian = problem.model(flat), problem.weighting_functions(flat)
+    white, transpose = jax.vjp(problem.whiten, jacobian)
+    rows = white @ to_state
+    curvature = rows.T @ rows + precision
+    free_covariance = solve_scaled(curvature, jnp.eye(free.size), 0.0)
+    spread = to_state @ free_covariance
+    white_gain = spread @ rows.T
+    gain = transpose(white_gain.T)[0].T
+    errors = {"noise": white_gain @ white_gain.T, "smoothing": spread @ precision @ spread.T}
+    for name, terms in problem.parameter_errors.items():
+        errors[name] = terms.project(gain @ _parameter_jacobian(problem, flat, name))
+
+    unconstrained = sum(element.unconstrained for element in space.elements)
+    bits = jnp.asarray(jnp.inf)
+    if not unconstrained:
+        bits = (log_determinant(curvature) - log_determinant(precision)) / np.log(4)
+    chi_square = jnp.sum(problem.misfit(model) ** 2)
+    cost = chi_square + jnp.sum(space.residual(free) ** 2)
+    freedom = problem.mask.sum() - unconstrained
+    results = {
+        "state": space.unflatten(flat),
+        "errors": errors,
+        "averaging_kernel": white_gain @ white,
+        "gain": gain,
+        "fitted": jnp.where(problem.mask, model.reshape(problem.mask.shape), jnp.nan),
+        "chi_square": chi_square,
+        "cost": cost,
+        "p_value": gammaincc(freedom / 2, cost / 2),
+        "information_bits": bits,
+        "free": free,
+        "free_covariance": free_covariance,
+    }
+    converged = status == Status.CONVERGED.value
+    finite = jnp.isfinite(cost) & jnp.isfinite(free_covariance).all()
+    status = jnp.where(converged & ~finite, Status.NOT_FINITE.value, status)
+    results = jax.tree.map(lambda array: jnp.where(converged & finite, array, jnp.nan), results)
+    return Estimate(status=status, iterations=iterations, space=space.labels_only(), **results)
+
+
+def _parameter_jacobian(problem: Problem, flat: Array, name: str) -> Float[Array, "sample size"]:
+    value = jnp.asarray(problem.parameters[name], dtype=float)
+
+    def model(changed: Array) -> Array:
+        parameters = {**problem.parameters, name: changed.reshape(value.shape)}
+        values = problem.forward(problem.space.unflatten(flat), parameters)
+        return jnp.where(problem.mask, values, 0.0).ravel()
+
+    return differentiate(model, value.ravel(), "auto")
