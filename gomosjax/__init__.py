@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from gomosjax.optics.cross_sections import CrossSection
     from gomosjax.pipeline.collect import convert, screen
     from gomosjax.pipeline.driver import retrieve
+    from gomosjax.pipeline.setup import differentiable
     from gomosjax.plotting.figures import plot
     from gomosjax.presets import recipes
     from gomosjax.records.screening import screening_report
@@ -37,6 +38,7 @@ _MODULES = {
     "optics.cross_sections": ("CrossSection",),
     "pipeline.collect": ("convert", "screen"),
     "pipeline.driver": ("retrieve",),
+    "pipeline.setup": ("differentiable",),
     "plotting.figures": ("plot",),
     "presets": ("recipes",),
     "records.screening": ("screening_report",),
@@ -45,8 +47,8 @@ _MODULES = {
 
 __all__ = [
     "Atmosphere", "CrossSection", "Geometry", "InputError", "InputWarning", "Optics", "convert",
-    "demo", "oe", "optical_depth", "plot", "read", "read_cross_section", "recipes", "retrieve",
-    "screen", "screening_report", "simulate", "transmission", "write",
+    "demo", "differentiable", "oe", "optical_depth", "plot", "read", "read_cross_section",
+    "recipes", "retrieve", "screen", "screening_report", "simulate", "transmission", "write",
 ]  # fmt: skip
 
 

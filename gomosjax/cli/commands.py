@@ -82,6 +82,9 @@ def retrieve(
     ] = None,
     covariance: Annotated[bool, Option("--covariance", help="Keep full covariances.")] = False,
     fits: Annotated[bool, Option("--fits", help="Keep measured and fitted spectra.")] = False,
+    error_budget: Annotated[
+        bool, Option("--error-budget", help="Add systematic errors; this is slow.")
+    ] = False,
     batch_size: Annotated[int, Option(help="Occultations in one call; 1 suits a CPU.")] = 1,
 ) -> None:
     """Retrieve O3, NO2, NO3 and aerosol profiles from GOMOS Level 1b."""
@@ -101,6 +104,7 @@ def retrieve(
             cross_sections=tables,
             covariance=covariance,
             fits=fits,
+            error_budget=error_budget,
             batch_size=batch_size,
             progress=progress,
         )

@@ -52,7 +52,7 @@ def solve_scaled(
 ) -> Float[Array, "state column"]:
     """Solve (M + damping diag(M)) x = right, scaled to a unit diagonal so units cannot matter."""
     scale = jax.lax.rsqrt(jnp.diag(matrix))[:, None]
-    scaled = scale * matrix * scale.T + damping * jnp.eye(scale.size)
+    scaled = scale * matrix * scale.T + jnp.diag(jnp.broadcast_to(damping, scale.size))
     return scale * solve_positive(scaled, scale * right)
 
 
@@ -105,6 +105,8 @@ class _Search(NamedTuple):
     equations: NormalEquations
     trial: Array
     damping: Array
+    stiffness: Array
+    """The largest diagonal of the curvature so far, which scales the damping (More 1978)."""
     iterations: Array
     converged: Array
 
@@ -118,7 +120,7 @@ def _judge(search: _Search, cost: Array) -> tuple[Array, Array]:
     unseen = jnp.maximum(promised, cost - old_cost) < _COST_ROUNDING * old_cost
     gain = jnp.where(unseen, 1.0, (old_cost - cost) / promised)
     # This much damping halves the last step, however ill-conditioned the problem is.
-    halving = bend / (move**2 @ jnp.diag(curvature))
+    halving = bend / (move**2 @ search.stiffness)
     eased = jnp.where(gain > _GOOD_GAIN, search.damping / 10, search.damping)
     return gain >= 0, jnp.where(gain > _POOR_GAIN, eased, 4 * search.damping + halving)
 
@@ -133,8 +135,10 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
         (search.trial, tried),
         (search.state, search.equations),
     )
+    stiffness = jnp.maximum(search.stiffness, jnp.diag(equations.curvature))
+    extra = damping * stiffness / jnp.diag(equations.curvature)
     undamped, step = jax.vmap(solve_scaled, (None, None, 0))(
-        equations.curvature, equations.descent[:, None], jnp.array([0.0, 1.0]) * damping
+        equations.curvature, equations.descent[:, None], jnp.outer(jnp.array([0.0, 1.0]), extra)
     )[..., 0]
     remaining, converged = equations.descent @ undamped, jnp.isfinite(equations.cost)
     if policy.tolerance is not None:
@@ -142,7 +146,9 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
     if policy.cost_tolerance is not None:
         change = jnp.maximum(jnp.abs(search.equations.cost - tried.cost), remaining)
         converged &= change < policy.cost_tolerance * jnp.maximum(equations.cost, 1.0)
-    return _Search(state, equations, state + step, damping, search.iterations + 1, converged)
+    return _Search(
+        state, equations, state + step, damping, stiffness, search.iterations + 1, converged
+    )
 
 
 @eqx.filter_custom_jvp
@@ -153,7 +159,9 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
 
     # The first pass of the loop evaluates the start, so that `linearise` is compiled once.
     blank = NormalEquations(jnp.asarray(jnp.inf), jnp.zeros_like(start), jnp.eye(start.size))
-    first = _Search(start, blank, start, jnp.zeros(()), jnp.asarray(0), jnp.asarray(False))
+    first = _Search(
+        start, blank, start, jnp.zeros(()), 0 * start, jnp.asarray(0), jnp.asarray(False)
+    )
     last = jax.lax.while_loop(unfinished, lambda now: _iterate(linearise, policy, now), first)
 
     cost, descent, curvature = last.equations

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -14,20 +14,19 @@ import xarray as xr
 
 from gomosjax.conventions import stack
 from gomosjax.errors import InputError
-from gomosjax.io.cross_section_files import read_cross_section
 from gomosjax.io.files import LEVEL1B, printable
-from gomosjax.optics.cross_sections import CrossSection, join_temperatures
 from gomosjax.pipeline.prepare import Prepared, prepare
 from gomosjax.pipeline.product import STATUSES, Extras, profile_row
+from gomosjax.pipeline.setup import CrossSections, Setup
 from gomosjax.pipeline.sources import Inputs, Progress, Sources
 from gomosjax.presets import to_toml
 from gomosjax.records.occultations import split_occultations
 from gomosjax.retrievals.chain import retrieve_occultation
-from gomosjax.retrievals.inputs import Occultation, Tables, choose_cross_sections, tabulate
-from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe, load_recipe
+from gomosjax.retrievals.inputs import Occultation, Tables
+from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe
 from gomosjax.retrievals.results import Retrieval
+from gomosjax.retrievals.systematic import systematic_errors
 
-Spectroscopy = CrossSection | str | os.PathLike[str]
 _MOST_BATCH = 1024
 
 
@@ -83,25 +82,14 @@ def _batches(jobs: Iterator[_Job], size: int) -> Iterator[list[_Job]]:
     yield from waiting.values()
 
 
-def _given_tables(
-    recipe: Recipe, cross_sections: Mapping[str, Spectroscopy | Sequence[Spectroscopy]]
-) -> dict[str, CrossSection]:
-    spelling = {gas.lower(): gas for gas in (*recipe.spectral.gases, *recipe.spectral.interferers)}
-    tables = defaultdict(list)
-    for gas, given in cross_sections.items():
-        for entry in [given] if isinstance(given, CrossSection | str | os.PathLike) else given:
-            table = entry if isinstance(entry, CrossSection) else read_cross_section(entry)
-            tables[spelling.get(gas.lower(), gas)].append(table)
-    return {gas: join_temperatures(parts) for gas, parts in tables.items()}
-
-
 def retrieve(
     inputs: Inputs,
     *,
     recipe: str | os.PathLike[str] = DEFAULT_RECIPE,
-    cross_sections: Mapping[str, Spectroscopy | Sequence[Spectroscopy]] | None = None,
+    cross_sections: CrossSections | None = None,
     covariance: bool = False,
     fits: bool = False,
+    error_budget: bool = False,
     batch_size: int = 1,
     progress: Progress | None = None,
 ) -> xr.Dataset:
@@ -112,11 +100,12 @@ def retrieve(
 
     Args:
         inputs: Files, folders, glob patterns, or datasets from `read` or `simulate`.
-        recipe: `algom2s`, `ipf6`, or the path of a TOML file.
+        recipe: A name from `recipes`, or the path of a TOML file.
         cross_sections: By gas, a table or file to use instead of the embedded one, or several
             at different temperatures.
         covariance: Also give the full error covariance of each profile.
         fits: Also give the measured and the fitted spectra.
+        error_budget: Also give the systematic errors that the recipe's `[systematic]` implies.
         batch_size: Occultations that are mapped in one compiled call. One suits a CPU.
         progress: Called with the number of inputs done and their total.
 
@@ -128,14 +117,16 @@ def retrieve(
     """
     if not 1 <= batch_size <= _MOST_BATCH:
         raise InputError(f"the batch size must be from 1 to {_MOST_BATCH}, not {batch_size}")
-    settings = load_recipe(recipe)
-    chosen = choose_cross_sections(settings, _given_tables(settings, cross_sections or {}))
-    with jax.enable_x64(True):
-        tables = tabulate(settings, chosen)
+    setup = Setup.load(recipe, cross_sections)
+    settings, chosen, tables = setup
 
     sources, rows, usable = Sources(inputs, progress), {}, 0
     for jobs in _batches(_jobs(sources, settings), batch_size):
         for job, result in zip(jobs, _run(settings, tables, jobs, batch_size), strict=True):
+            if error_budget:
+                with jax.enable_x64(True):
+                    errors = systematic_errors(setup.function(job.prepared.occultation))
+                result = result._replace(systematic=jax.device_get(errors))
             row = profile_row(
                 job.prepared, result, settings, chosen, job.source, Extras(covariance, fits)
             )

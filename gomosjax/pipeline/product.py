@@ -1,12 +1,13 @@
 """From the arrays of a retrieval to one labelled row of the output."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntFlag
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import ArrayLike
 
 from gomosjax.atmosphere.background import ALTITUDE_KM, BOLTZMANN_PA_CM3_PER_K
 from gomosjax.atmosphere.geodesy import solar_zenith_angle_deg
@@ -50,10 +51,13 @@ class Extras(NamedTuple):
     fits: bool
 
 
+def _units(name: str) -> tuple[float, str, str]:
+    """The factor to a profile's unit, the unit, and its square."""
+    return (CM_PER_KM, "1/km", "1/km2") if name == AEROSOL else (1, "molec/cm3", "molec2/cm6")
+
+
 def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -> Variables:
-    scale, units, squared = (
-        (CM_PER_KM, "1/km", "1/km2") if name == AEROSOL else (1, "molec/cm3", "molec2/cm6")
-    )
+    scale, units, squared = _units(name)
     count, base = flags.size, profile_name(name)
     kept = np.where(flags & LevelFlag.NOT_CONVERGED, np.nan, 1.0)
     errors = scale**2 * kept[:, None] * np.asarray(profile.covariance)[:count, :count] * kept
@@ -92,6 +96,22 @@ def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -
     if profile.apriori is not None:
         mean = scale * profile.apriori[:count]
         variables[f"{base}_apriori"] = quantity(_LEVELS, mean, units, "prior mean")
+    return variables
+
+
+def _systematic(name: str, errors: Mapping[str, ArrayLike], good: np.ndarray) -> Variables:
+    base, (scale, units, _) = profile_name(name), _units(name)
+    scaled = {source: np.where(good, scale, np.nan) * error for source, error in errors.items()}
+    variables = {
+        f"{base}_bias_{source}": quantity(
+            _LEVELS, error, units, f"signed error if the assumed {source} is one sigma too high"
+        )
+        for source, error in scaled.items()
+    }
+    total = np.linalg.norm(list(scaled.values()), axis=0)
+    variables[f"{base}_uncertainty_systematic"] = quantity(
+        _LEVELS, total, units, f"root sum of squares of {base}_bias_*; not in {base}_uncertainty"
+    )
     return variables
 
 
@@ -249,8 +269,11 @@ def profile_row(
                 "not in the uncertainty",
             ),
         }
-    for species, profile in zip(recipe.retrieved, result.profiles, strict=True):
+    for index, (species, profile) in enumerate(zip(recipe.retrieved, result.profiles, strict=True)):
         variables |= _profile(species.name, profile, flags, extras.covariance)
+        if retrieval.systematic is not None:
+            errors = {key: rows[index, :count] for key, rows in retrieval.systematic.items()}
+            variables |= _systematic(species.name, errors, good)
     variables |= _columns(result, tables, good, aerosol=recipe.retrieved == recipe.profiled)
     for gas in recipe.spectral.gases:
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source

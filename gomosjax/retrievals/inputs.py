@@ -72,6 +72,10 @@ class Tables(NamedTuple):
     ozone_slit_variance_cm4: Float[Array, " wavelength"]
     """How much the cross section of ozone varies within the slit."""
 
+    @property
+    def wavelength_nm(self) -> Float[Array, " wavelength"]:
+        return self.first_nm + _TABLE_STEP_NM * jnp.arange(self.ozone_slit_variance_cm4.size)
+
     def read(
         self, table: Float[Array, "wavelength column"], wavelength_nm: Float[Array, " *shape"]
     ) -> Float[Array, " *shape column"]:

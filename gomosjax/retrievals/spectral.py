@@ -61,7 +61,8 @@ def in_blocks(values: Float[Array, " *rows pixel"], size: int) -> Float[Array, "
 def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
     """A linear fit to the logarithm, on pixels binned so that dim spectra have one."""
     weighted = spectrum.weight * spectrum.known
-    information = in_blocks(weighted * spectrum.known, _BIN_PIXELS).sum(axis=-1) + 1e-300
+    information = in_blocks(weighted * spectrum.known, _BIN_PIXELS).sum(axis=-1)
+    information = jnp.maximum(information, 1e-50)  # its derivative divides by the square
     ratio = in_blocks(weighted * spectrum.measured, _BIN_PIXELS).sum(axis=-1) / information
     basis = in_blocks((weighted * spectrum.known)[None, :] * spectrum.basis, _BIN_PIXELS).sum(
         axis=-1
