@@ -15,7 +15,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The shapes in the annotations of the compiled code are checked whenever it is traced.
 _COMPILED = [
     "interpolation", "inversion.covariance", "inversion.solver", "inversion.tikhonov",
-    "inversion.banded", "inversion.linalg", "models.refraction", "retrievals.paths", "retrievals.photometer",
+    "inversion.banded", "inversion.linalg", "models.refraction", "retrievals.paths",
+    "retrievals.photometer", "retrievals.chain",
     "retrievals.refinement", "retrievals.spectral", "retrievals.two_step", "retrievals.vertical",
     "retrievals.spectral_model", "retrievals.joint", "retrievals.joint_state",
 ]  # fmt: skip

@@ -101,7 +101,8 @@ def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
         real = (100 * (other.O3_number_density.values / there - 1))[inside]
         predicted = (100 * row[f"O3_number_density_bias_{source}"].values / ozone)[inside]
         measured(
-            f"{source}: up to {np.abs(real).max():.2f} %, predicted to {np.abs(real - predicted).max():.2f}"
+            f"{source}: up to {np.abs(real).max():.2f} %, "
+            f"predicted to {np.abs(real - predicted).max():.2f}"
         )
         assert_allclose(predicted, real, atol=0.15 * np.abs(real).max())
     parts = [row[name] for name in row if name.startswith("O3_number_density_bias_")]

@@ -8,7 +8,7 @@ from gomosjax.presets import to_toml
 from gomosjax.retrievals.recipe import load_recipe
 
 
-@pytest.mark.parametrize("name", ["algom2s", "ipf6"])
+@pytest.mark.parametrize("name", gomosjax.recipes())
 def test_printed_and_recorded_recipes_read_back(name, tmp_path):
     recipe = load_recipe(name)
     assert recipe.triplet.enabled == (name == "algom2s")
@@ -46,6 +46,13 @@ def test_instrument_is_found_beside_its_recipe(tmp_path):
         ("species.O3.resolution_km = [[40, 3], [30, 2]]", "increase"),
         ("scintillation.sine_share = 2", "not positive definite"),
         ('extends = "recipe.toml"', "circle"),
+        ('extends = "one-step"\ntriplet.enabled = true', "a joint fit needs"),
+        ('extends = "one-step"\njoint.aerosol = "held"', 'only if own_prior is "kept"'),
+        ('extends = "one-step"\nspectral.aerosol_degree = 4', "a pair for each degree"),
+        ('extends = "graz"\njoint.channels_nm = [760]', "must lie within"),
+        ('extends = "graz"\njoint.priors.O3.sigma = [[1, -1]]', "joint.priors.O3.sigma must"),
+        ("joint.air_sigma = 0.1", "the key joint.* is missing"),
+        ("systematic.pointing_km = 50", "systematic.pointing_km must be from 0 to 1"),
         ('extends = "opus"', "neither a file nor one of"),
         ("[spectral", "not valid TOML"),
     ],

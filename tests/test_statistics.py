@@ -28,22 +28,34 @@ def on_common_levels(result):
     return result.isel(vertical=xr.DataArray(levels, dims=("time", "vertical")))
 
 
+def assert_scatter(result, name, uncertainty, span_km, measured):
+    stated = np.sqrt((result[uncertainty] ** 2).mean("time"))
+    ratio = (result[name].std("time", ddof=1) / stated).values[
+        between(result.isel(time=0), *span_km)
+    ]
+    measured(f"{name} {ratio.mean():.2f} ({ratio.min():.2f}-{ratio.max():.2f})")
+    # One level's ratio has a sampling error of 5 %, so the limits apply to runs of five.
+    local = np.convolve(ratio, np.ones(5) / 5, mode="valid")
+    assert local.min() > 0.85 and local.max() < 1.15
+
+
 @pytest.mark.parametrize("scene", SCENES)
 def test_scatter_over_200_draws_matches_the_stated_uncertainty(scene, measured):
     result = on_common_levels(retrieve(draws(200, **SCENES[scene])))
     # A faint star is nearly lost at the lowest level, and a fit may fail there.
     assert not result.O3_number_density_validity[:, between(result.isel(time=0), 13, 110)].any()
     for species, span_km in SPANS_KM.items():
-        name, inside = profile_name(species), between(result.isel(time=0), *span_km)
-        stated = np.sqrt((result[f"{name}_uncertainty"] ** 2).mean("time"))
-        ratio = (result[name].std("time", ddof=1) / stated).values[inside]
-        # One level's ratio has a sampling error of 5 %, so the limits apply to runs of five.
-        local = np.convolve(ratio, np.ones(5) / 5, mode="valid")
-        measured(
-            f"{species} mean {ratio.mean():.2f}, runs of five {local.min():.2f}-{local.max():.2f}, "
-            f"levels {ratio.min():.2f}-{ratio.max():.2f}"
-        )
-        assert local.min() > 0.85 and local.max() < 1.15
+        name = profile_name(species)
+        assert_scatter(result, name, f"{name}_uncertainty", span_km, measured)
+
+
+def test_one_step_scatter_matches_its_random_uncertainty(measured):
+    result = retrieve(draws(200, obliquity_deg=20.0), recipe="one-step")
+    assert not result.status.any()
+    for species, span_km in SPANS_KM.items():
+        name = profile_name(species)
+        assert_scatter(result, name, f"{name}_uncertainty_random", span_km, measured)
+        assert (result[f"{name}_uncertainty_random"] <= result[f"{name}_uncertainty"]).all()
 
 
 def test_full_covariance_explains_oblique_scintillation(tmp_path, measured):

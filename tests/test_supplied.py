@@ -1,5 +1,6 @@
 """Occultations that SASKTRAN2 simulated from SAGE II profiles, independently of this project."""
 
+import re
 import runpy
 
 import numpy as np
@@ -19,11 +20,32 @@ def folder(shared):
     return shared / "data/occultations"
 
 
-@pytest.mark.parametrize("recipe", ["algom2s", pytest.param("ipf6", marks=pytest.mark.slow)])
-def test_scorer_passes_and_screening_flags_the_dim_star(shared, folder, recipe, measured):
-    result = gomosjax.retrieve(folder, recipe=recipe)
+@pytest.fixture(scope="module")
+def scored(shared, folder):
     score = runpy.run_path(str(shared / "score_occultations.py"))["score"]
-    passed, report = score(result, xr.load_dataset(folder / "truth.nc"))
+
+    def run(recipe):
+        result = gomosjax.retrieve(folder, recipe=recipe)
+        return result, *score(result, xr.load_dataset(folder / "truth.nc"))
+
+    return run
+
+
+@pytest.mark.slow
+def test_one_step_beats_algom2s_at_the_same_resolution(scored, measured):
+    (joint, passed, report), (usual, _, usual_report) = scored("one-step"), scored("algom2s")
+    measured(report)
+    assert passed and not joint.status.any()
+    for figure in (r"median ([\d.]+)", r"23-50 km .*? rms ([\d.]+)"):
+        assert float(re.search(figure, report)[1]) < float(re.search(figure, usual_report)[1])
+    for species in ("O3", "NO2", "NO3", "aerosol"):
+        name = f"{profile_name(species)}_vertical_resolution"
+        xr.testing.assert_allclose(joint[name], usual[name])
+
+
+@pytest.mark.parametrize("recipe", ["algom2s", pytest.param("ipf6", marks=pytest.mark.slow)])
+def test_scorer_passes_and_screening_flags_the_dim_star(scored, recipe, measured):
+    result, passed, report = scored(recipe)
     measured(report)
     assert passed
     assert not result.status.any()
@@ -31,11 +53,12 @@ def test_scorer_passes_and_screening_flags_the_dim_star(shared, folder, recipe, 
     assert list(has_ozone) == list(result.orbit_index != DIM_AND_COOL)
 
 
+@pytest.mark.parametrize("recipe", ["algom2s", pytest.param("one-step", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("no2", ["embedded", "Bogumil"])
-def test_minor_species_of_the_brightest_star(shared, folder, no2, measured):
+def test_minor_species_of_the_brightest_star(shared, folder, no2, recipe, measured):
     given = {"NO2": shared / "data/spectroscopy/libradtran/crs_NO2_UBremen_cf.dat"}
     result = gomosjax.retrieve(
-        folder / f"*_{BRIGHTEST}_*", cross_sections=given if no2 == "Bogumil" else {}
+        folder / f"*_{BRIGHTEST}_*", recipe=recipe, cross_sections=given if no2 == "Bogumil" else {}
     )
     row, truth = result.isel(time=0), xr.load_dataset(folder / "truth.nc")
     truth = truth.isel(product=list(truth.orbit_index).index(BRIGHTEST))

@@ -117,7 +117,7 @@ class Terms(NamedTuple):
         bands = None
         if parts:
             count = max(map(len, parts))
-            bands = sum(jnp.pad(part, ((0, count - len(part)), (0, 0))) for part in parts)
+            bands = jnp.stack([jnp.pad(p, ((0, count - len(p)), (0, 0))) for p in parts]).sum(0)
             bands = jnp.where(band_algebra.shifted(jnp.ones(size), count) > 0, bands, 0.0)
         rows = [vectors.reshape(-1, size) for vectors in covariance.vectors]
         terms = cls(bands, jnp.vstack([jnp.zeros((0, size)), *rows]), None)

@@ -91,7 +91,7 @@ def _characterise(problem: Problem, free: Array, status: Array, iterations: Arra
     space, precision = problem.space, problem.space.precision()
     flat, to_state = space.from_free(free), jax.jacfwd(space.from_free)(free)
     model, jacobian = problem.model(flat), problem.weighting_functions(flat)
-    white, transpose = jax.vjp(problem.whiten, jacobian)
+    white, transpose = jax.vjp(lambda matrix: problem.whiten(matrix), jacobian)
     rows = white @ to_state
     curvature = rows.T @ rows + precision
     free_covariance = solve_scaled(curvature, jnp.eye(free.size), 0.0)

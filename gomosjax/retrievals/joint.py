@@ -38,7 +38,7 @@ _REFIT_DAMPING = 1e-8  # air and a cubic aerosol polynomial are nearly the same 
 
 
 class _Linear(NamedTuple):
-    """The columns as an affine function of the free coordinates, and each ray's equations in them."""
+    """The columns as an affine function of the free state, and each ray's equations in them."""
 
     prior_columns: Float[Array, "ray unknown"]
     jacobian: Float[Array, "ray unknown free"]

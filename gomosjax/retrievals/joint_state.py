@@ -44,7 +44,7 @@ class JointState(NamedTuple):
     terms: dict[str, float]
     """The usual coefficients of the aerosol polynomial, over the extinction."""
     aerosol_size: Float[Array, " level"]
-    """The rms extinction that scales the departures from those. Holding it keeps the columns linear."""
+    """The rms extinction that scales departures from those. Holding it keeps columns linear."""
 
     @classmethod
     def of(
@@ -115,7 +115,7 @@ class JointState(NamedTuple):
     def resized(
         self, free: Float[Array, " free"], covariance: Float[Array, "free free"]
     ) -> "JointState":
-        """With the aerosol found. Where there is none, its colour then adds no noise to the gases."""
+        """With the aerosol found. Where there is none, its colour then adds no noise."""
         own, root = np.flatnonzero(self.mask(AEROSOL)), self.root[AEROSOL]
         variance = ((root @ covariance[np.ix_(own, own)]) * root).sum(axis=1)
         square = self.elements(free)[AEROSOL] ** 2 + variance + _LEAST_EXTINCTION_PER_CM**2
