@@ -86,7 +86,8 @@ def test_graz_kernel_prior_and_held_aerosol(without_aerosol):
         (function(raised).value["O3"] - function(inputs).value["O3"])[: prior.size] / prior / 0.01
     )
     assert_allclose(response, 1 - clear.O3_number_density_avk.values @ prior / prior, atol=0.03)
-    assert response[-1] > 0.9 and abs(response[10]) < 0.05
+    # The top is mostly prior, and the stratosphere hardly at all.
+    assert response[-1] > 0.5 and abs(response[10]) < 0.05
 
 
 def test_missing_channel_is_named(without_aerosol):

@@ -69,12 +69,12 @@ class Tables(NamedTuple):
     first_nm: Float[Array, ""]
     absorbers: tuple[Absorber, ...]
     """The gases in the recipe's order, then the interferers."""
-    ozone_slit_variance_cm4: Float[Array, " wavelength"]
-    """How much the cross section of ozone varies within the slit."""
+    ozone_slit_variance: Float[Array, " wavelength"]
+    """Of the cross section of ozone within the slit, over its square."""
 
     @property
     def wavelength_nm(self) -> Float[Array, " wavelength"]:
-        return self.first_nm + _TABLE_STEP_NM * jnp.arange(self.ozone_slit_variance_cm4.size)
+        return self.first_nm + _TABLE_STEP_NM * jnp.arange(self.ozone_slit_variance.size)
 
     def read(
         self, table: Float[Array, "wavelength column"], wavelength_nm: Float[Array, " *shape"]
@@ -136,5 +136,5 @@ def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:
         for gas, table in chosen.items()
     )
     ozone = binned["O3"].mean(axis=0, keepdims=True)
-    variance = np.maximum(blur(ozone**2) - blur(ozone) ** 2, 0)[0]
+    variance = np.clip(blur(ozone**2) / (blur(ozone) ** 2 + 1e-60) - 1, 0, 1)[0]
     return Tables(jnp.asarray(first_nm), absorbers, jnp.asarray(variance))

@@ -120,7 +120,8 @@ def _with_air(spectra: Spectrum, pixel_nm: Array) -> Spectrum:
 
 
 def _with_noise_floor(spectra: Spectrum, joint: Joint, transmission: Array) -> Spectrum:
-    floor = joint.relative_noise**2 * transmission
+    # This is the noise of counting 1 / relative_noise^2 photons, and of at least one.
+    floor = joint.relative_noise**2 * jnp.maximum(transmission, joint.relative_noise**2)
     return spectra._replace(weight=spectra.weight / jnp.maximum(spectra.weight * floor, 1.0))
 
 

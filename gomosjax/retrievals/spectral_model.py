@@ -83,10 +83,11 @@ def build_spectra(
             columns = paths.mean_cm @ profile
             depth += spectrum * ((columns - columns[1:2]).T @ colours)
             sweep += spectrum * (paths.sweep_cm @ profile)[:, None]
-        ozone_cm2 = paths.mean_cm[1] @ fine_profiles[recipe.spectral.gases.index("O3")]
-        slit_cm4 = tables.read(tables.ozone_slit_variance_cm4[:, None], wavelength_nm)[..., 0]
+        ozone = recipe.spectral.gases.index("O3")
+        ozone_depth = cross_sections[ozone] * (paths.mean_cm[1] @ fine_profiles[ozone])[:, None]
+        in_slit = tables.read(tables.ozone_slit_variance[:, None], wavelength_nm)[..., 0]
         # The mean of exp(-depth) over an even spread d of depths is exp(-mean) sinh(d/2) / (d/2).
-        half2 = jnp.minimum(sweep**2 + 12 * slit_cm4 * ozone_cm2[:, None] ** 2, _WIDEST_SPREAD) / 4
+        half2 = jnp.minimum(sweep**2 + 12 * in_slit * ozone_depth**2, _WIDEST_SPREAD) / 4
         known *= 1 + half2 / 6 * (1 + half2 / 20 * (1 + half2 / 42 * (1 + half2 / 72)))
     measured, weight = jnp.asarray(occultation.transmission), jnp.asarray(occultation.weight)
     return Spectrum(measured, weight, known * jnp.exp(-depth), basis)
