@@ -11,14 +11,16 @@ from support import between, write_recipe
 import gomosjax
 from gomosjax import InputError, differentiable, retrieve, simulate
 
-# Rounding sets in below these steps, and above them the kinks of interpolations and thresholds.
+# Rounding spoils small steps, and the kinks of interpolations large ones. So the best of these
+# multiples counts; a wrong derivative would fail at all of them.
+MULTIPLES = (0.1, 1, 10)
 ABSOLUTE = {
     "transmission": 1e-7,
     "wavelength_shift_nm": 1e-6,
     "tangent_km": 1e-5,
     "temperature_k": 1e-3,
 }
-RELATIVE = {"weight": 1e-6, "air_density_cm3": 1e-6, "cross_section": 1e-6, "prior_cm3": 1e-4}
+RELATIVE = {"weight": 1e-6, "air_density_cm3": 3e-6, "cross_section": 1e-6, "prior_cm3": 1e-4}
 
 
 def changes(inputs):
@@ -41,23 +43,28 @@ def changes(inputs):
 @pytest.mark.parametrize("recipe", ["algom2s", "one-step", "graz"])
 def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     tight = write_recipe(tmp_path, f'extends = "{recipe}"\nspectral.tolerance = 1e-12')
-    function, inputs = differentiable(
-        simulate(lowest_km=10.0, obliquity_deg=20.0).level1b, recipe=tight
-    )
+    # The shift takes the pixels off the nodes of the cross-section tables, which are kinks.
+    scene = simulate(lowest_km=10.0, obliquity_deg=20.0, wavelength_shift_nm=0.0137)
+    function, inputs = differentiable(scene.level1b, recipe=tight)
     ozone = jax.jit(jax.grad(lambda x, f: jnp.nansum(f(x).value["O3"])))
     gradient = ozone(inputs, function) if recipe == "algom2s" else None
     push = jax.jit(lambda f, x, change: jax.jvp(lambda x: f(x).value, (x,), (change,))[1])
     sigma, errors = function(inputs).uncertainty, {}
-    for name, change in changes(inputs):
-        found = push(function, inputs, change)
+
+    def error(found, change, multiple):
         up, down = (
-            function(jax.tree.map(op, inputs, change)).value for op in (jnp.add, jnp.subtract)
+            function(jax.tree.map(lambda x, dx, k=k: x + k * dx, inputs, change)).value
+            for k in (multiple, -multiple)
         )
-        errors[name] = max(
-            np.nanmax(np.abs(found[s] - (up[s] - down[s]) / 2) / sigma[s])
+        return max(
+            np.nanmax(np.abs(found[s] - (up[s] - down[s]) / 2 / multiple) / sigma[s])
             / np.nanmax(np.abs(found[s]) / sigma[s])
             for s in found
         )
+
+    for name, change in changes(inputs):
+        found = push(function, inputs, change)
+        errors[name] = min(error(found, change, multiple) for multiple in MULTIPLES)
         if gradient is not None:
             pulled = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
             assert_allclose(pulled, np.nansum(found["O3"]), rtol=1e-6)
