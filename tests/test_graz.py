@@ -17,19 +17,19 @@ QUIET = {"noise": False, "scintillation": False}
 CHANNELS_NM = np.array([260.0, 280, 290, 295, 305, 310, 320, 328, 330, 600, 610])
 
 
-@pytest.fixture(scope="module")
-def without_aerosol():
-    """The Graz set-up: no aerosol, and rays 1.5 km apart until refraction crowds them."""
+def published_scene(**settings):
+    """No aerosol, and rays 1.5 km apart until refraction crowds them."""
     truth = simulate(**QUIET).truth.isel(time=0)
     gases = {gas: truth[profile_name(gas)].values for gas in ("O3", "NO2", "NO3")}
     km = truth.altitude.values / 1e3
     air = truth.number_density.values, truth.temperature.values
-    return simulate(
-        atmosphere=gomosjax.Atmosphere(km, *air, gases, 0 * km),
-        obliquity_deg=45.0,
-        lowest_km=15.0,
-        **QUIET,
-    )
+    atmosphere = gomosjax.Atmosphere(km, *air, gases, 0 * km)
+    return simulate(atmosphere=atmosphere, obliquity_deg=45.0, lowest_km=15.0, **QUIET | settings)
+
+
+@pytest.fixture(scope="module")
+def without_aerosol():
+    return published_scene()
 
 
 def least_error(truth, km, moving):
@@ -151,3 +151,25 @@ def test_graz_kernel_prior_and_held_aerosol(without_aerosol):
 def test_missing_channel_is_named(without_aerosol):
     with pytest.warns(InputWarning), pytest.raises(InputError, match="within 1 nm of 260 nm"):
         retrieve(without_aerosol.level1b.isel(spectral=slice(100, None)), recipe="graz")
+
+
+def test_occultations_share_a_wavelength_shift(measured):
+    """The optax route, on the recipe that compiles fastest."""
+    scenes = (published_scene(noise=True, wavelength_shift_nm=0.07, seed=n) for n in range(3))
+    pairs = [gomosjax.differentiable(scene.level1b, recipe="graz") for scene in scenes]
+    stacked = jax.tree.map(lambda *each: np.stack(each), *pairs)
+
+    def cost(pair, shift_nm):
+        function, inputs = pair
+        shifts = shift_nm + 0 * inputs.wavelength_shift_nm
+        return function(inputs._replace(wavelength_shift_nm=shifts)).cost
+
+    def total_cost(shift_nm):
+        return jax.lax.map(lambda pair: cost(pair, shift_nm), stacked).sum()
+
+    best = gomosjax.oe.minimise(total_cost, 0.0, gradient_tolerance=1.0)
+    around = [sum(cost(pair, best.position + step) for pair in pairs) for step in (-0.02, 0.02)]
+    sigma_nm = 0.02 * np.sqrt(2 / (sum(around) - 2 * best.cost))
+    measured(f"{best.position:.3f} +- {sigma_nm:.3f} nm for 0.07")
+    assert best.status == gomosjax.oe.Status.CONVERGED and min(around) > best.cost
+    assert abs(best.position - 0.07) < 2 * sigma_nm < 0.035
