@@ -44,18 +44,11 @@ def main(folder):
     for name, seconds in times.items():
         compile_s = first[name] - seconds
         print(f"{name}: {seconds / FILES:.2f} s each, after {compile_s:.0f} s of compilation")
-    ratio, compiling_gb, cached_gb = (
-        times["one-step"] / times["algom2s"],
-        peak_gb(folder),
-        peak_gb(folder),
-    )
-    print(
-        f"ratio {ratio:.1f}; peak memory {cached_gb:.2f} GB, {compiling_gb:.2f} GB if it compiles"
-    )
+    ratio = times["one-step"] / times["algom2s"]
+    compiling_gb, cached_gb = peak_gb(folder), peak_gb(folder)
+    print(f"ratio {ratio:.1f}; peak memory {cached_gb:.2f} GB, {compiling_gb:.2f} if it compiles")
     met = ratio <= MOST_RATIO and cached_gb < MOST_GB
-    print(
-        f"targets of {MOST_RATIO} times and {MOST_GB:g} GB once compiled: {'met' if met else 'MISSED'}"
-    )
+    print(f"targets of {MOST_RATIO} times and {MOST_GB:g} GB:", "met" if met else "MISSED")
     return 0 if met else 1
 
 
