@@ -62,7 +62,7 @@ def test_bad_file_among_good_ones_gives_status_1(run, tmp_path, profiles):
         ("convert . -o good.N1", "one of the inputs"),
         ("retrieve good.N1 -o good.N1/out.nc", "cannot write"),
         ("retrieve good.N1 -o .", "it is a folder"),
-        ("retrieve good.N1 -o out.nc --recipe ipf7", "algom2s, ipf6"),
+        ("retrieve good.N1 -o out.nc --recipe ipf7", "one of algom2s, "),
         ("retrieve good.N1 -o out.nc --cross-section NO2", "GAS=FILE"),
         ("retrieve good.N1 -o out.nc --cross-section NO2=good.N1", "not a text file"),
         ("screen good.N1", "not profiles"),
@@ -78,7 +78,8 @@ def test_mistake_gives_one_line_and_status_2(run, tmp_path, line, cause):
 
 
 def test_recipes(run):
-    assert [line.split()[0] for line in run("recipes").splitlines()] == ["algom2s", "ipf6"]
+    names = [line.split()[0] for line in run("recipes").splitlines()]
+    assert names == sorted(names) and {"algom2s", "graz", "ipf6", "one-step"} <= set(names)
     assert "[scintillation]" in run("recipes IPF6")
 
 

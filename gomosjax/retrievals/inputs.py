@@ -20,6 +20,7 @@ from gomosjax.retrievals.recipe import Recipe
 RAY_BUCKETS = (80, 128, 256, 512, 1024)
 """Occultations are padded to the next of these lengths, so that they share compilations."""
 
+_STRATOSPHERE_K = 225.0
 _TABLE_STEP_NM = 0.05
 _TABLE_MARGIN_NM = 4.0  # beyond the largest wavelength shift that a file can hold
 
@@ -135,6 +136,9 @@ def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:
         Absorber(jnp.asarray(table.temperature_k), jnp.asarray(blur(binned[gas]).T))
         for gas, table in chosen.items()
     )
-    ozone = binned["O3"].mean(axis=0, keepdims=True)
+    # The Huggins bands deepen in the cold, and they are measured in the stratosphere.
+    nodes_k = chosen["O3"].temperature_k
+    shares = [np.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(nodes_k.size)]
+    ozone = np.array([shares]) @ binned["O3"]
     variance = np.clip(blur(ozone**2) / (blur(ozone) ** 2 + 1e-60) - 1, 0, 1)[0]
     return Tables(jnp.asarray(first_nm), absorbers, jnp.asarray(variance))
