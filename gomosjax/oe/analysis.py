@@ -67,7 +67,7 @@ def select_channels(
     if not 1 <= count <= total:
         raise InputError(f"count must be from 1 to {total}, the number of channels, not {count}")
     free = problem.origin if state is None else space.to_free(state)
-    rows = problem.whiten(problem.weighting_functions(space.from_free(free)))
+    rows = problem.whiten(problem.linearised(space.from_free(free))[1])
     rows = solve_lower(cholesky(space.precision()), (rows @ jax.jacfwd(space.from_free)(free)).T).T
     blocks = rows.reshape(-1, total, free.size).swapaxes(0, 1)
     unit = jnp.eye(blocks.shape[1])

@@ -43,6 +43,7 @@ class Estimate(eqx.Module):
         averaging_kernel: The derivative of the estimate by the true state.
         gain: The derivative of the estimate by the flattened measurement, for a model that is
             linear near the solution.
+        jacobian: The derivative of the flattened model by the state; zero where it is masked.
         fitted: The model at the solution; NaN where it is masked.
         chi_square: Of the measurement alone.
         cost: With that of the prior.
@@ -59,6 +60,7 @@ class Estimate(eqx.Module):
     errors: dict[str, Float[Array, " *batch state state"]]
     averaging_kernel: Float[Array, " *batch state state"]
     gain: Float[Array, " *batch state sample"]
+    jacobian: Float[Array, " *batch sample state"]
     fitted: Array
     chi_square: Float[Array, " *batch"]
     cost: Float[Array, " *batch"]

@@ -142,12 +142,15 @@ class Problem(eqx.Module):
         measured = jnp.where(self.mask, self.measurement, 0.0).ravel()
         return self.whiten((measured - model)[:, None])[:, 0]
 
-    def weighting_functions(self, flat: Float[Array, " state"]) -> Float[Array, "sample state"]:
+    def linearised(
+        self, flat: Float[Array, " state"]
+    ) -> tuple[Float[Array, " sample"], Float[Array, "sample state"]]:
+        """The model and its Jacobian."""
         if callable(self.jacobian):
-            matrix = self._own_jacobian(self.jacobian, flat)
+            model, matrix = self.model(flat), self._own_jacobian(self.jacobian, flat)
         else:
-            matrix = differentiate(self.model, flat, self.jacobian)
-        return jnp.where(self.mask.reshape(-1, 1), matrix, 0.0)
+            model, matrix = differentiate(self.model, flat, self.jacobian)
+        return model, jnp.where(self.mask.reshape(-1, 1), matrix, 0.0)
 
     def _own_jacobian(self, rule: Callable[..., PyTree[Array]], flat: Array) -> Array:
         blocks, structure = jax.tree.flatten(self.call(rule, self.space.unflatten(flat)))
@@ -162,13 +165,19 @@ class Problem(eqx.Module):
 
 def differentiate(
     function: Callable[[Array], Array], at: Float[Array, " column"], mode: str
-) -> Float[Array, "row column"]:
-    """The Jacobian, a bounded number of columns or rows at a time."""
+) -> tuple[Float[Array, " row"], Float[Array, "row column"]]:
+    """The value and the Jacobian, a bounded number of its columns or rows at a time."""
     rows = jax.eval_shape(function, at).size
     if mode == "reverse" or (mode == "auto" and _REVERSE_COST * rows < at.size):
-        _, pull = jax.vjp(function, at)
-        return _over_unit_vectors(lambda unit: pull(unit)[0], rows)
-    return _over_unit_vectors(lambda unit: jax.jvp(function, (at,), (unit,))[1], at.size).T
+        value, pull = jax.vjp(function, at)
+        return value, _over_unit_vectors(lambda unit: pull(unit)[0], rows)
+
+    def push(unit: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (at,), (unit,))
+
+    if at.size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(push, out_axes=(None, 1))(jnp.eye(at.size))
+    return function(at), _over_unit_vectors(lambda unit: push(unit)[1], at.size).T
 
 
 def _over_unit_vectors(function: Callable[[Array], Array], size: int) -> Array:

@@ -62,8 +62,9 @@ def solve(
 
     def linearise(free: Array) -> NormalEquations:
         flat, prior_misfit = space.from_free(free), space.residual(free)
-        misfit = problem.misfit(problem.model(flat))
-        rows = problem.whiten(problem.weighting_functions(flat)) @ jax.jacfwd(space.from_free)(free)
+        model, jacobian = problem.linearised(flat)
+        misfit = problem.misfit(model)
+        rows = problem.whiten(jacobian) @ jax.jacfwd(space.from_free)(free)
         return NormalEquations(
             misfit @ misfit + prior_misfit @ prior_misfit,
             jnp.where(measured, misfit @ rows - precision @ free, jnp.nan),
@@ -90,7 +91,7 @@ def solve(
 def _characterise(problem: Problem, free: Array, status: Array, iterations: Array) -> Estimate:
     space, precision = problem.space, problem.space.precision()
     flat, to_state = space.from_free(free), jax.jacfwd(space.from_free)(free)
-    model, jacobian = problem.model(flat), problem.weighting_functions(flat)
+    model, jacobian = problem.linearised(flat)
     white, transpose = jax.vjp(lambda matrix: problem.whiten(matrix), jacobian)
     rows = white @ to_state
     curvature = rows.T @ rows + precision
@@ -114,6 +115,7 @@ def _characterise(problem: Problem, free: Array, status: Array, iterations: Arra
         "errors": errors,
         "averaging_kernel": white_gain @ white,
         "gain": gain,
+        "jacobian": jacobian,
         "fitted": jnp.where(problem.mask, model.reshape(problem.mask.shape), jnp.nan),
         "chi_square": chi_square,
         "cost": cost,
@@ -137,4 +139,4 @@ def _parameter_jacobian(problem: Problem, flat: Array, name: str) -> Float[Array
         values = problem.forward(problem.space.unflatten(flat), parameters)
         return jnp.where(problem.mask, values, 0.0).ravel()
 
-    return differentiate(model, value.ravel(), "auto")
+    return differentiate(model, value.ravel(), "auto")[1]
