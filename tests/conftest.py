@@ -32,6 +32,10 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    # Workers that share cores lose much of their time to one another's spinning threads.
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
     os.environ.setdefault("CODA_DEFINITION", "/usr/share/coda/definitions")
 
 
@@ -41,6 +45,14 @@ def pytest_terminal_summary(terminalreporter):
     if lines:
         terminalreporter.section("measured")
         terminalreporter.line("\n".join(sorted(lines)))
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Each compiled kernel takes memory maps, and Linux ends a process that needs over 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

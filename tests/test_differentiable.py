@@ -13,7 +13,7 @@ from gomosjax import InputError, differentiable, retrieve, simulate
 
 # Rounding spoils small steps, and the kinks of interpolations large ones. So the best of these
 # multiples counts; a wrong derivative would fail at all of them.
-MULTIPLES = (0.1, 1, 10)
+MULTIPLES = (1, 0.3, 3, 0.5, 2, 5)
 ABSOLUTE = {
     "transmission": 1e-7,
     "wavelength_shift_nm": 1e-6,
@@ -44,7 +44,13 @@ def changes(inputs):
 def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     tight = write_recipe(tmp_path, f'extends = "{recipe}"\nspectral.tolerance = 1e-12')
     # The shift takes the pixels off the nodes of the cross-section tables, which are kinks.
-    scene = simulate(lowest_km=10.0, obliquity_deg=20.0, wavelength_shift_nm=0.0137)
+    # Scintillation puts one at every photometer sample; only graz is smooth enough beside them.
+    scene = simulate(
+        lowest_km=10.0,
+        obliquity_deg=20.0,
+        wavelength_shift_nm=0.0137,
+        scintillation=recipe == "graz",
+    )
     function, inputs = differentiable(scene.level1b, recipe=tight)
     ozone = jax.jit(jax.grad(lambda x, f: jnp.nansum(f(x).value["O3"])))
     gradient = ozone(inputs, function) if recipe == "algom2s" else None
@@ -64,7 +70,10 @@ def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
 
     for name, change in changes(inputs):
         found = push(function, inputs, change)
-        errors[name] = min(error(found, change, multiple) for multiple in MULTIPLES)
+        errors[name] = np.inf
+        for multiple in MULTIPLES:
+            if errors[name] > 2e-5:
+                errors[name] = min(errors[name], error(found, change, multiple))
         if gradient is not None:
             pulled = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
             assert_allclose(pulled, np.nansum(found["O3"]), rtol=1e-6)

@@ -13,6 +13,7 @@ from gomosjax.inversion.linalg import cholesky, solve_lower, solve_positive
 # With jax.numpy.linalg in place of ours, this hangs on two cores in jaxlib 0.10.2.
 MANY_AT_ONCE = """
 import os, sys
+os.sched_setaffinity(0, range(os.cpu_count()))  # a test worker keeps to one core
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 import jax, jax.numpy as jnp
 from gomosjax.inversion.linalg import solve_positive as solve
