@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from gomosjax.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from gomosjax import oe
+    from gomosjax import nadir, oe
     from gomosjax.demonstration import demo
     from gomosjax.io.cross_section_files import read_cross_section
     from gomosjax.io.files import read, write
@@ -47,7 +47,7 @@ _MODULES = {
 
 __all__ = [
     "Atmosphere", "CrossSection", "Geometry", "InputError", "InputWarning", "Optics", "convert",
-    "demo", "differentiable", "oe", "optical_depth", "plot", "read", "read_cross_section",
+    "demo", "differentiable", "nadir", "oe", "optical_depth", "plot", "read", "read_cross_section",
     "recipes", "retrieve", "screen", "screening_report", "simulate", "transmission", "write",
 ]  # fmt: skip
 
@@ -55,8 +55,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("gomosjax")
-    if name == "oe":
-        return import_module("gomosjax.oe")
+    if name in ("nadir", "oe"):
+        return import_module(f"gomosjax.{name}")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"gomosjax.{module}"), name)

@@ -19,6 +19,9 @@ KERNEL_DIMENSION = "vertical_2"
 TRANSMITTANCE = "wavelength_photon_transmittance"
 FITTED_TRANSMITTANCE = "fitted_transmittance"
 AEROSOL_EXTINCTION = "aerosol_extinction_coefficient"
+RADIANCE, RADIANCE_UNITS = "wavelength_photon_radiance", "count/s/cm2/sr/nm"
+IRRADIANCE, IRRADIANCE_UNITS = "wavelength_photon_irradiance", "count/s/cm2/nm"
+OZONE_COLUMN = "O3_column_number_density"
 SCENE_TYPES = ("dark", "bright", "twilight", "straylight", "twilight_straylight")
 REFERENCE_ALTITUDE_M = 30e3
 """Where the time and place of a whole profile are taken."""
@@ -28,6 +31,7 @@ UNUSABLE_RANGE_FLAG = 0x2000
 BAD_PIXEL_FLAGS = 0x3892
 """Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range."""
 
+_PHOTONS_CM2_PER_MOL_M2 = 6.02214076e19
 _CENTURY_S = 100 * 365.25 * 86400
 _METRES = {"km": 1e3, "m": 1.0, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
 _SCALES: tuple[dict[str, float], ...] = (
@@ -37,6 +41,19 @@ _SCALES: tuple[dict[str, float], ...] = (
     {"Pa": 1.0, "hPa": 100.0},
     {"1/km": 1.0, "1/m": 1e3},
     {"K": 1.0},
+    {"1": 1.0, "": 1.0, "%": 0.01},
+    {
+        RADIANCE_UNITS: 1.0,
+        "(count/s/cm2/sr/nm)": 1.0,
+        "mol/(s.m^2.nm.sr)": _PHOTONS_CM2_PER_MOL_M2,
+        "mol.m-2.nm-1.sr-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
+    },
+    {
+        IRRADIANCE_UNITS: 1.0,
+        "(count/s/cm2/nm)": 1.0,
+        "mol/(s.m^2.nm)": _PHOTONS_CM2_PER_MOL_M2,
+        "mol.m-2.nm-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
+    },
     {"degree": 1.0, "degree_north": 1.0, "degree_east": 1.0, "degrees": 1.0, "rad": 180 / np.pi},
 )
 
@@ -86,6 +103,11 @@ def species_in(profiles: xr.Dataset) -> list[str]:
     names = [re.fullmatch("([A-Za-z0-9]+)_number_density", str(name)) for name in profiles]
     gases = [name[1] for name in names if name]
     return [*gases, "aerosol"] if AEROSOL_EXTINCTION in profiles else gases
+
+
+def spectrum_name(dataset: xr.Dataset, name: str) -> str | None:
+    """`RADIANCE` or `IRRADIANCE` as the dataset calls it; HARP shortens them for TROPOMI."""
+    return next((n for n in (name, name.removeprefix("wavelength_")) if n in dataset), None)
 
 
 def to_datetime(seconds_since_2000: ArrayLike) -> np.ndarray:

@@ -85,7 +85,7 @@ def build(settings: type[Settings], keys: dict[str, Any], path: Path) -> Setting
 
 
 def _convert(wanted: Any, value: Any, key: str) -> Any:
-    if get_origin(wanted) is UnionType:  # an optional table
+    if get_origin(wanted) is UnionType:  # an optional key or table
         return None if value is None else _convert(get_args(wanted)[0], value, key)
     if dataclasses.is_dataclass(wanted):
         return value if isinstance(value, wanted) else _convert_table(wanted, value, key)  # type: ignore[arg-type]

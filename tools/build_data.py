@@ -18,6 +18,7 @@ from gomosjax.tables import DATA_FOLDER
 
 WHEELS = ["musica==0.17.2", "hgrs==1.1.2", "pratmo==0.4.0", "sasktran2==2026.10.1"]
 NO2_MOLECULES_CM2_PER_KG_M2 = 1.309e21
+PHOTONS_CM2_S_PER_W_M2_NM = 1e-13 / (6.62607015e-34 * 299792458)
 
 
 def musica_table(root: Path, name: str) -> xr.Dataset:
@@ -114,6 +115,22 @@ def build_aerosol(root: Path) -> None:
     )
 
 
+def build_sun(root: Path) -> None:
+    (path,) = root.glob("hgrs/data/aux/hybrid_reference_spectrum_p025nm_*.nc")
+    table = xr.load_dataset(path)
+    nm = table["Vacuum Wavelength"].values
+    photons = table.SSI.values * nm * PHOTONS_CM2_S_PER_W_M2_NM
+    wanted_nm = np.arange(24000, 72001) / 100
+    means = np.convolve(photons, [0.25, 0.5, 0.25], "same")
+    save(
+        "sun",
+        "TSIS-1 Hybrid Solar Reference Spectrum version 2 (Coddington et al. 2023), from hgrs 1.1.2",
+        "Apache-2.0",
+        range_nm=wanted_nm[[0, -1]],
+        photons_s_cm2_nm=np.interp(wanted_nm, nm, means).astype(np.float32),
+    )
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder)
@@ -122,7 +139,8 @@ def main() -> None:
         for wheel in root.glob("*.whl"):
             with zipfile.ZipFile(wheel) as archive:
                 archive.extractall(root)
-        for build in (build_ozone, build_no2, build_no3, build_ozone_climatology, build_aerosol):
+        cross_sections = build_ozone, build_no2, build_no3
+        for build in (*cross_sections, build_ozone_climatology, build_aerosol, build_sun):
             build(root)
 
 

@@ -17,20 +17,28 @@ def _bell(centre_km: float, width_km: float) -> np.ndarray:
     return np.exp(-0.5 * ((ALTITUDE_KM - centre_km) / width_km) ** 2)
 
 
-def ozone_density_cm3(
-    month: int, latitude_deg: float, background: Background
-) -> Float[np.ndarray, " level"]:
-    """McPeters-Labow-Logan up to 60 km; above, an idealised decline and secondary maximum."""
+def ozone_ppmv(month: int, latitude_deg: float, pressure_pa: np.ndarray) -> np.ndarray:
+    """McPeters-Labow-Logan up to 60 km; above, an idealised decline."""
     table = load_table("ozone_climatology")
     ppmv = [
         np.interp(latitude_deg, table["latitude_deg"], row)
         for row in table["ozone_ppmv"][month - 1].T
     ]
-    height = -np.log(table["pressure_pa"])
-    wanted = -np.log(background.pressure_pa)
+    height, wanted = -np.log(table["pressure_pa"]), -np.log(pressure_pa)
     mixing_ppmv = PchipInterpolator(height, ppmv)(np.clip(wanted, height[0], height[-1]))
-    mixing_ppmv *= np.exp(-0.5 * np.maximum(wanted - height[-1], 0))
+    return mixing_ppmv * np.exp(-0.5 * np.maximum(wanted - height[-1], 0))
+
+
+def ozone_density_cm3(
+    month: int, latitude_deg: float, background: Background
+) -> Float[np.ndarray, " level"]:
+    """With an idealised secondary maximum."""
+    mixing_ppmv = ozone_ppmv(month, latitude_deg, background.pressure_pa)
     return 1e-6 * mixing_ppmv * background.air_density_cm3 + 3e8 * _bell(90.0, 5.0)
+
+
+def month_of(time: np.datetime64) -> int:
+    return int(time.astype("datetime64[M]").astype(int)) % 12 + 1
 
 
 def no2_density_cm3(background: Background) -> Float[np.ndarray, " level"]:
@@ -46,9 +54,8 @@ def no3_density_cm3() -> Float[np.ndarray, " level"]:
 def typical_gases_cm3(
     time: np.datetime64, latitude_deg: float, background: Background
 ) -> dict[str, Float[np.ndarray, " level"]]:
-    month = int(time.astype("datetime64[M]").astype(int)) % 12 + 1
     return {
-        "O3": ozone_density_cm3(month, latitude_deg, background),
+        "O3": ozone_density_cm3(month_of(time), latitude_deg, background),
         "NO2": no2_density_cm3(background),
         "NO3": no3_density_cm3(),
     }

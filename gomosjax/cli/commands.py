@@ -85,15 +85,27 @@ def retrieve(
     error_budget: Annotated[
         bool, Option("--error-budget", help="Add systematic errors; this is slow.")
     ] = False,
-    batch_size: Annotated[int, Option(help="Occultations in one call; 1 suits a CPU.")] = 1,
+    solar: Annotated[
+        str | None, Option(metavar="FILE|reference", help="Nadir: the solar spectra.")
+    ] = None,
+    slit: Annotated[Path | None, Option(help="Nadir: a table of the slit.", readable=False)] = None,
+    soft_calibration: Annotated[
+        Path | None, Option(help="Nadir: from nadir.soft_calibration.", readable=False)
+    ] = None,
+    region: Annotated[
+        tuple[float, float, float, float] | None,
+        Option(metavar="S N W E", help="Nadir: keep the ground pixels within these degrees."),
+    ] = None,
+    batch_size: Annotated[int, Option(help="Retrievals in one call; 1 suits a CPU.")] = 1,
 ) -> None:
-    """Retrieve O3, NO2, NO3 and aerosol profiles from GOMOS Level 1b."""
+    """Retrieve profiles from GOMOS Level 1b, or with a nadir recipe ozone from nadir spectra."""
     from gomosjax.cli import summaries
     from gomosjax.io.cross_section_files import read_cross_section_option
     from gomosjax.pipeline.sources import check_output
 
     with reporting("retrieving") as progress:
-        check_output(output, inputs, replace_profiles=True)
+        extras = [path for path in (solar, slit, soft_calibration) if path]
+        check_output(output, [*inputs, *extras], replace_profiles=True)
         keep_compilations()
         tables = defaultdict(list)
         for gas, table in map(read_cross_section_option, cross_section or []):
@@ -105,6 +117,10 @@ def retrieve(
             covariance=covariance,
             fits=fits,
             error_budget=error_budget,
+            solar=solar,
+            slit=slit,
+            soft_calibration=soft_calibration,
+            region=region,
             batch_size=batch_size,
             progress=progress,
         )
@@ -156,7 +172,7 @@ def plot(
     product: Annotated[Path, Argument(metavar="INPUT", readable=False)],
     output: Annotated[Path, Option("--output", "-o", help="A .png, .pdf or .svg file.")],
     kind: Annotated[Drawing | None, Option(help="By default the profiles, if any.")] = None,
-    row: Annotated[int, Option(help="Which occultation, from 0.")] = 0,
+    row: Annotated[int, Option(help="Which occultation or ground pixel, from 0.")] = 0,
     truth: Annotated[Path | None, Option(help="Profiles to compare with.")] = None,
     altitude: Annotated[
         list[float] | None, Option(metavar="KM", help="Of a spectrum to draw; repeat for more.")
@@ -221,6 +237,48 @@ def simulate(
         if truth:
             gomosjax.write(profiles, truth)
     tell(f"wrote {level1b.sizes['time']} simulated spectra to {output}")
+
+
+@app.command()
+def simulate_nadir(
+    output: Output,
+    truth: Annotated[Path | None, Option(help="Also write the true profile here.")] = None,
+    instrument: Annotated[str, Option(help="gome, gome2, sciamachy or tropomi.")] = "gome",
+    range_nm: Annotated[tuple[float, float], Option("--range", help="In nm.")] = (265.0, 340.0),
+    time: Annotated[str, Option(help="UTC.")] = "2008-04-04T09:30",
+    latitude: Annotated[float, Option(help="Degrees north.")] = 50.0,
+    solar_zenith: Annotated[float, Option(help="Degrees.")] = 45.0,
+    viewing_zenith: Annotated[float, Option(help="Degrees.")] = 20.0,
+    albedo: Annotated[float, Option(help="Of the ground.")] = 0.05,
+    cloud_fraction: float = 0.0,
+    ozone_factor: Annotated[float, Option(help="Times the climatology.")] = 1.0,
+    noise: bool = True,
+    count: Annotated[int, Option(help="Copies, each with noise of its own.")] = 1,
+    seed: int = 0,
+) -> None:
+    """Simulate a nadir spectrum; `nadir.simulate` has more settings."""
+    with reporting("simulating"):
+        if truth and truth.resolve() == output.resolve():
+            raise InputError(f"{truth}: the truth needs a file of its own")
+        keep_compilations()
+        spectra, profile = gomosjax.nadir.simulate(
+            instrument=instrument,
+            range_nm=range_nm,
+            time=time,
+            latitude_deg=latitude,
+            solar_zenith_deg=solar_zenith,
+            viewing_zenith_deg=viewing_zenith,
+            albedo=albedo,
+            cloud_fraction=cloud_fraction,
+            ozone_factor=ozone_factor,
+            noise=noise,
+            count=count,
+            seed=seed,
+        )
+        gomosjax.write(spectra, output)
+        if truth:
+            gomosjax.write(profile, truth)
+    tell(f"wrote {count} simulated spectra to {output}")
 
 
 @app.command()

@@ -6,14 +6,15 @@ from pathlib import Path
 import xarray as xr
 
 from gomosjax.optics.cross_sections import embedded_cross_section
-from gomosjax.pipeline.product import STATUSES
+from gomosjax.pipeline.nadir.prepare import Fallback
 from gomosjax.records.screening import GAP_EFFECTS, screening_report
 
 
 def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
     line = f"wrote {dataset.sizes['time']} row(s) to {path}"
     if "status" in dataset:
-        counts = {name: int((dataset.status == code).sum()) for code, name in enumerate(STATUSES)}
+        meanings = str(dataset.status.attrs.get("flag_meanings", "")).split()
+        counts = {name: int((dataset.status == code).sum()) for code, name in enumerate(meanings)}
         line += ": " + ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in counts.items() if n)
     yield line
     if ignored := dataset.attrs.get("ignored_files", "").splitlines():
@@ -26,7 +27,12 @@ def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
             "note: the embedded NO2 cross section is not retrieval grade; "
             "for NO2, give a laboratory file with --cross-section NO2=FILE"
         )
-    if modelled := int(profiles.background_source.sum()):
+    if "fallback" in profiles:
+        for flag in Fallback:
+            if count := int((profiles.fallback & flag.value != 0).sum()):
+                lacked = str(flag.name).lower().replace("_", " ")
+                yield f"note: the input gives no {lacked} for {count} ground pixel(s); see `fallback`"
+    elif modelled := int(profiles.background_source.sum()):
         yield f"note: {modelled} occultation(s) had no usable background air and use NRLMSISE-00"
 
 

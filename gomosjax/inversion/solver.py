@@ -64,6 +64,7 @@ class _Policy(NamedTuple):
     tolerance: float | None
     cost_tolerance: float | None
     damping: float | None
+    caution: float
 
 
 def levenberg_marquardt(
@@ -74,6 +75,7 @@ def levenberg_marquardt(
     tolerance: float | None,
     cost_tolerance: float | None = None,
     damping: float | None = 0.0,
+    caution: float = 0.0,
 ) -> Solution:
     """Minimise a sum of squares, with Marquardt's scaling of the damping.
 
@@ -93,10 +95,12 @@ def levenberg_marquardt(
         cost_tolerance: On the last change of the cost and on the next one, over the cost or
             one, whichever is more.
         damping: Of the first step. With None, every Gauss-Newton step is taken, even uphill.
+        caution: This times dx' S^-1 dx is added to the diagonal of the curvature, for a state
+            of order one. It fades near the minimum, and so costs no speed there.
     """
     require_float64()
     start = jax.lax.stop_gradient(start)
-    policy = _Policy(max_iterations, tolerance, cost_tolerance, damping)
+    policy = _Policy(max_iterations, tolerance, cost_tolerance, damping, caution)
     return _minimise(eqx.filter_closure_convert(linearise, start), start, policy=policy)
 
 
@@ -141,6 +145,11 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
         equations.curvature, equations.descent[:, None], jnp.outer(jnp.array([0.0, 1.0]), extra)
     )[..., 0]
     remaining, converged = equations.descent @ undamped, jnp.isfinite(equations.cost)
+    if policy.caution:
+        held = equations.curvature + policy.caution * remaining * jnp.eye(step.size)
+        step = solve_scaled(held, equations.descent[:, None], damping * stiffness / jnp.diag(held))[
+            :, 0
+        ]
     if policy.tolerance is not None:
         converged &= remaining < policy.tolerance
     if policy.cost_tolerance is not None:

@@ -6,7 +6,15 @@ from typing import Literal
 
 import xarray as xr
 
-from gomosjax.conventions import FITTED_TRANSMITTANCE, TRANSMITTANCE, species_in
+from gomosjax.conventions import (
+    FITTED_TRANSMITTANCE,
+    IRRADIANCE,
+    OZONE_COLUMN,
+    RADIANCE,
+    TRANSMITTANCE,
+    species_in,
+    spectrum_name,
+)
 from gomosjax.errors import InputError, OtherProductError
 from gomosjax.io.atomic import replacing
 from gomosjax.io.envisat import GZIP_MAGIC, N1_MAGIC, read_product
@@ -14,8 +22,11 @@ from gomosjax.io.level1b import read_level1b
 from gomosjax.io.level1b_writer import encode_level1b
 from gomosjax.io.level2 import read_fitted_spectra, read_profiles
 from gomosjax.io.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
+from gomosjax.io.tropomi import Region, is_tropomi, read_tropomi
 
 LEVEL1B, PROFILES, FITTED_SPECTRA = "Level 1b transmissions", "profiles", "fitted spectra"
+NADIR_SPECTRA, NADIR_OZONE, SOLAR_SPECTRA = "nadir spectra", "nadir ozone", "solar spectra"
+SOFT_CALIBRATION = "a soft calibration"
 _N1_READERS = {
     "GOM_TRA_1P": read_level1b,
     "GOM_NL__2P": read_profiles,
@@ -25,8 +36,16 @@ _N1_READERS = {
 
 def content_of(dataset: xr.Dataset) -> str | None:
     """Which kind of product a dataset is, if any."""
-    if "altitude" not in dataset.variables or not dataset.sizes.get("time"):
-        return None
+    if not dataset.sizes.get("time"):
+        return SOFT_CALIBRATION if "soft_calibration" in dataset else None
+    # One altitude for each spectrum is a tangent point's.
+    if "altitude" not in dataset.variables or "vertical" in dataset.altitude.dims:
+        if spectrum_name(dataset, RADIANCE):
+            return NADIR_SPECTRA
+        if OZONE_COLUMN in dataset and "pressure_bounds" in dataset:
+            return NADIR_OZONE
+    if "altitude" not in dataset.variables:
+        return SOLAR_SPECTRA if spectrum_name(dataset, IRRADIANCE) else None
     if TRANSMITTANCE in dataset and set(dataset[TRANSMITTANCE].dims) == {"time", "spectral"}:
         return LEVEL1B
     if species_in(dataset) and "vertical" in dataset.dims:
@@ -39,19 +58,22 @@ def printable(name: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in name)
 
 
-def read(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a GOMOS product into memory, with HARP's names.
+def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Dataset:
+    """Read a product into memory, with HARP's names.
 
     Args:
         path: `GOM_TRA_1P`, `GOM_NL__2P` or `GOM_EXT_2P` in any format version, plain or
-            gzipped; the HARP form of the first two; or a file that `write` made.
+            gzipped; the HARP form of the first two; nadir or solar spectra in HARP's form;
+            TROPOMI Level 1B; or a file that `write` made.
+        region: Of TROPOMI radiances, read only the ground pixels within these bounds in degrees:
+            south, north, west and east.
 
     Raises:
         InputError: It names the file and the cause.
     """
     path = Path(path)
     try:
-        dataset = _read(path)
+        dataset = _read(path, region)
     except InputError as error:
         raise type(error)(f"{printable(str(path))}: {error}") from None
     except OSError as error:
@@ -61,7 +83,7 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
     return dataset
 
 
-def _read(path: Path) -> xr.Dataset:
+def _read(path: Path, region: Region | None) -> xr.Dataset:
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
     with path.open("rb") as file:
@@ -73,9 +95,9 @@ def _read(path: Path) -> xr.Dataset:
         return _N1_READERS[product.kind](product)
     if not start.startswith(NETCDF_MAGIC):
         raise InputError("neither an Envisat N1 product nor a netCDF file")
-    dataset = read_netcdf(path)
+    dataset = read_tropomi(path, region) if is_tropomi(path) else read_netcdf(path)
     if content_of(dataset) is None:
-        raise OtherProductError("a netCDF file without GOMOS spectra or profiles in HARP's form")
+        raise OtherProductError("a netCDF file without spectra or profiles in HARP's form")
     return dataset
 
 

@@ -1,6 +1,8 @@
 """netCDF: our own output, and the HARP form of it and of ESA's products."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,24 +29,30 @@ _OWN_DIMENSIONS = "gomosjax_dimensions"
 _DECODED_ATTRIBUTES = {"_FillValue", "_Encoding", "scale_factor", "add_offset", "missing_value"}
 
 
-def read_netcdf(path: Path) -> xr.Dataset:
-    """Load a whole file, with times decoded and missing numbers as NaN."""
+@contextmanager
+def opened(path: Path) -> Iterator[netCDF4.Dataset]:
     try:
         with netCDF4.Dataset(path.resolve()) as file:
-            attrs = {name: file.getncattr(name) for name in file.ncattrs()}
-            _check_version(attrs.get("gomosjax_format_version", FORMAT_VERSION))
-            size = sum(np.prod(v.shape, dtype=float) * 8 for v in file.variables.values())
-            if size > MOST_BYTES:
-                raise InputError(f"it holds {size / 1e9:.3g} GB; the limit is {MOST_BYTES / 1e9:g}")
-            if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
-                _check_length(path)
-            variables = {name: _decode(variable) for name, variable in file.variables.items()}
-            return xr.Dataset(variables, attrs=attrs)
+            yield file
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"a damaged or truncated netCDF file ({cause})") from None
+
+
+def read_netcdf(path: Path) -> xr.Dataset:
+    """Load a whole file, with times decoded and missing numbers as NaN."""
+    with opened(path) as file:
+        attrs = {name: file.getncattr(name) for name in file.ncattrs()}
+        _check_version(attrs.get("gomosjax_format_version", FORMAT_VERSION))
+        size = sum(np.prod(v.shape, dtype=float) * 8 for v in file.variables.values())
+        if size > MOST_BYTES:
+            raise InputError(f"it holds {size / 1e9:.3g} GB; the limit is {MOST_BYTES / 1e9:g}")
+        if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
+            _check_length(path)
+        variables = {name: _decode(variable) for name, variable in file.variables.items()}
+        return xr.Dataset(variables, attrs=attrs)
 
 
 def _check_version(found: Any) -> None:

@@ -25,6 +25,7 @@ def solve(
     start: PyTree[ArrayLike] | None = None,
     method: Literal["levenberg-marquardt", "gauss-newton"] = "levenberg-marquardt",
     damping: float = 0.0,
+    caution: float = 0.0,
     max_iterations: int = 30,
     step_tolerance: float | None = 0.01,
     cost_tolerance: float | None = None,
@@ -40,6 +41,9 @@ def solve(
         method: Gauss-Newton takes every step in full. Levenberg-Marquardt damps them as needed.
         damping: Of its first step, over the diagonal of the curvature. Try 1 to 100 from a poor
             first guess.
+        caution: While far from the minimum, trust the measurement less: this share of the misfit
+            that the next step would remove counts as noise. Try 0.5 if the noise is much smaller
+            than the model's nonlinearity over the prior. It does not move the minimum.
         max_iterations: Most evaluations of the Jacobian in the search.
         step_tolerance: Converge when the squared length of the next step, in units of the
             posterior uncertainty, is below this (Rodgers, equation 5.29).
@@ -51,8 +55,9 @@ def solve(
     given = [value for value in (step_tolerance, cost_tolerance) if value is not None]
     if not given or min(given) <= 0 or max_iterations < 1:
         raise InputError("max_iterations, and one or both of the tolerances, must be positive")
-    if not damping >= 0:
-        raise InputError(f"damping must be zero or more, not {damping}")
+    for name, value in (("damping", damping), ("caution", caution)):
+        if not value >= 0:
+            raise InputError(f"{name} must be zero or more, not {value}")
     # NaN would reach the derivatives of whatever the problems of a batch share.
     known = jnp.isfinite(problem.measurement)
     measured = (known | ~problem.mask).all()
@@ -79,6 +84,7 @@ def solve(
         tolerance=step_tolerance,
         cost_tolerance=cost_tolerance,
         damping=damping if method == _METHODS[0] else None,
+        caution=caution / problem.measurement.size,
     )
     status = jnp.where(measured, solution.outcome, Status.NOT_FINITE.value)
     faults = {Status.BAD_PRIOR: problem.prior_faults(), Status.BAD_NOISE: problem.noise_faults()}

@@ -25,14 +25,24 @@ def standard_refractivity(wavelength_nm: Values) -> Values:
     return at_300_ppm * (1 + 0.54 * (_CO2_FRACTION - 300e-6))
 
 
-def rayleigh_cross_section_cm2(wavelength_nm: Values) -> Values:
-    """Scattering per molecule, with the King factors of Bates (Bodhaine et al. 1999)."""
+def _king_factor(wavelength_nm: Values) -> Values:
     wavenumber2_um = (1e3 / wavelength_nm) ** 2
     king_n2 = 1.034 + 3.17e-4 * wavenumber2_um
     king_o2 = 1.096 + 1.385e-3 * wavenumber2_um + 1.448e-4 * wavenumber2_um**2
-    king = (0.78084 * king_n2 + 0.20946 * king_o2 + 0.00934 + 1.15 * _CO2_FRACTION) / (
+    return (0.78084 * king_n2 + 0.20946 * king_o2 + 0.00934 + 1.15 * _CO2_FRACTION) / (
         0.99964 + _CO2_FRACTION
     )
+
+
+def depolarisation_ratio(wavelength_nm: Values) -> Values:
+    """For unpolarised light, with the rotational Raman lines included."""
+    king = _king_factor(wavelength_nm)
+    return 6 * (king - 1) / (7 * king + 3)
+
+
+def rayleigh_cross_section_cm2(wavelength_nm: Values) -> Values:
+    """Scattering per molecule, with the King factors of Bates (Bodhaine et al. 1999)."""
+    king = _king_factor(wavelength_nm)
     index2 = (1 + standard_refractivity(wavelength_nm)) ** 2
     polarisability_cm3 = (index2 - 1) / (index2 + 2) / STANDARD_AIR_DENSITY_CM3
     return 24 * math.pi**3 * polarisability_cm3**2 / (1e-7 * wavelength_nm) ** 4 * king

@@ -8,7 +8,15 @@ import xarray as xr
 
 from gomosjax.conventions import form_of, label, stack
 from gomosjax.errors import InputError
-from gomosjax.io.files import FITTED_SPECTRA, LEVEL1B, PROFILES, content_of
+from gomosjax.io.files import (
+    FITTED_SPECTRA,
+    LEVEL1B,
+    NADIR_OZONE,
+    NADIR_SPECTRA,
+    PROFILES,
+    SOLAR_SPECTRA,
+    content_of,
+)
 from gomosjax.pipeline.sources import FAILED_INPUTS, Inputs, Progress, Sources
 from gomosjax.records.screening import screen_profiles
 
@@ -53,7 +61,7 @@ def convert(inputs: Inputs, *, progress: Progress | None = None) -> xr.Dataset:
 
     The arguments, and what becomes of a bad input, are as in `retrieve`.
     """
-    kinds = (LEVEL1B, PROFILES, FITTED_SPECTRA)
+    kinds = (LEVEL1B, PROFILES, FITTED_SPECTRA, NADIR_SPECTRA, NADIR_OZONE, SOLAR_SPECTRA)
     return _collect(Sources(inputs, progress), kinds, lambda dataset: dataset)
 
 

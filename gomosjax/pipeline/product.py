@@ -33,7 +33,7 @@ from gomosjax.retrievals.results import Fit, Profile, Retrieval
 
 STATUSES = ("ok", "some_levels_flagged", "failed")
 _LEVELS, _MATRIX, _SPECTRA = ("vertical",), ("vertical", KERNEL_DIMENSION), ("vertical", "spectral")
-_COLUMN_UNITS = {"cm2": "molec/cm2", "cm5": "molec2/cm5", "1": "1"}
+COLUMN_UNITS = {"cm2": "molec/cm2", "cm5": "molec2/cm5", "1": "1"}
 _RANDOM = "1 sigma of noise and scintillation"
 
 Variables = dict[str, xr.Variable]
@@ -119,7 +119,7 @@ def _columns(
     result: Fit, tables: dict[str, CrossSection], good: np.ndarray, aerosol: bool
 ) -> Variables:
     names = {
-        f"{gas}_slant_column_number_density": _COLUMN_UNITS[t.unit] for gas, t in tables.items()
+        f"{gas}_slant_column_number_density": COLUMN_UNITS[t.unit] for gas, t in tables.items()
     }
     values, variances = (
         np.where(good[:, None], array[: good.size], np.nan)

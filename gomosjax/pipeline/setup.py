@@ -1,26 +1,21 @@
 """What a retrieval needs before it meets an occultation, and `differentiable`."""
 
 import os
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import xarray as xr
 
 from gomosjax.errors import InputError
-from gomosjax.io.cross_section_files import read_cross_section
 from gomosjax.io.files import LEVEL1B, content_of, read
-from gomosjax.optics.cross_sections import CrossSection, join_temperatures
+from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.pipeline.prepare import prepare
+from gomosjax.pipeline.spectroscopy import CrossSections, choose_cross_sections
 from gomosjax.precision import require_float64
 from gomosjax.records.occultations import split_occultations
 from gomosjax.retrievals.function import Inputs, RetrievalFunction
-from gomosjax.retrievals.inputs import Occultation, Tables, choose_cross_sections, tabulate
+from gomosjax.retrievals.inputs import Occultation, Tables, tabulate
 from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe, load_recipe
-
-_Spectroscopy = CrossSection | str | os.PathLike[str]
-CrossSections = Mapping[str, _Spectroscopy | Sequence[_Spectroscopy]]
 
 
 class Setup(NamedTuple):
@@ -31,22 +26,13 @@ class Setup(NamedTuple):
     @classmethod
     def load(cls, name: str | os.PathLike[str], given: CrossSections | None) -> "Setup":
         recipe = load_recipe(name)
-        chosen = choose_cross_sections(recipe, _given_tables(recipe, given or {}))
+        fit = recipe.spectral
+        chosen = choose_cross_sections(fit.gases, fit.interferers, fit.range_nm, given)
         with jax.enable_x64(True):
             return cls(recipe, chosen, tabulate(recipe, chosen))
 
     def function(self, occultation: Occultation) -> RetrievalFunction:
         return RetrievalFunction(self.recipe, tuple(self.cross_sections), self.tables, occultation)
-
-
-def _given_tables(recipe: Recipe, cross_sections: CrossSections) -> dict[str, CrossSection]:
-    spelling = {gas.lower(): gas for gas in (*recipe.spectral.gases, *recipe.spectral.interferers)}
-    tables = defaultdict(list)
-    for gas, given in cross_sections.items():
-        for entry in [given] if isinstance(given, CrossSection | str | os.PathLike) else given:
-            table = entry if isinstance(entry, CrossSection) else read_cross_section(entry)
-            tables[spelling.get(gas.lower(), gas)].append(table)
-    return {gas: join_temperatures(parts) for gas, parts in tables.items()}
 
 
 def differentiable(

@@ -13,7 +13,16 @@ import xarray as xr
 
 from gomosjax.errors import InputError, InputWarning, OtherProductError
 from gomosjax.io.atomic import check_writable
-from gomosjax.io.files import PROFILES, content_of, printable, read
+from gomosjax.io.files import (
+    LEVEL1B,
+    NADIR_OZONE,
+    NADIR_SPECTRA,
+    PROFILES,
+    content_of,
+    printable,
+    read,
+)
+from gomosjax.io.tropomi import Region
 
 Input = str | os.PathLike[str] | xr.Dataset
 Inputs = Input | Iterable[Input]
@@ -22,6 +31,10 @@ Progress = Callable[[int, int], None]
 
 FAILED_INPUTS = "failed_inputs"
 _PRODUCT_NAME = re.compile(r"GOM_.*|.*\.(n1|n1\.gz|nc)", re.IGNORECASE | re.DOTALL)
+_HINTS: dict[tuple[str | None, ...], str] = {
+    (NADIR_SPECTRA, LEVEL1B): "; choose a nadir recipe, such as opera or godfit",
+    (LEVEL1B, NADIR_SPECTRA): "; choose an occultation recipe, such as algom2s",
+}
 
 
 class Source(NamedTuple):
@@ -75,7 +88,7 @@ class Sources:
         self.failures.append(message)
         warnings.warn(message, InputWarning, stacklevel=4)
 
-    def read(self, *wanted: str) -> Iterator[tuple[str, xr.Dataset]]:
+    def read(self, *wanted: str, region: Region | None = None) -> Iterator[tuple[str, xr.Dataset]]:
         """The name and dataset of each input that holds one of the `wanted` kinds of product."""
         seen = set()
         for done, (item, in_folder) in enumerate(self._sources):
@@ -85,13 +98,14 @@ class Sources:
                     continue
                 seen.add(real)
             try:
-                dataset = item if isinstance(item, xr.Dataset) else read(item)
+                dataset = item if isinstance(item, xr.Dataset) else read(item, region=region)
                 name = dataset.encoding.get("source", f"dataset {done + 1}")
                 content = content_of(dataset)
                 if content not in wanted:
                     is_netcdf = name.lower().endswith(".nc")
                     raise (OtherProductError if is_netcdf else InputError)(
                         f"{name}: it holds {content or 'other data'}, not {' or '.join(wanted)}"
+                        + _HINTS.get((content, *wanted), "")
                     )
             except InputError as error:
                 # A folder of inputs often holds earlier results too.
@@ -123,6 +137,6 @@ def check_output(path: Path, inputs: Inputs, replace_profiles: bool = False) -> 
         found = Sources(inputs).paths()
     if os.path.realpath(path) in map(os.path.realpath, found):
         with suppress(InputError):
-            if replace_profiles and content_of(read(path)) == PROFILES:
+            if replace_profiles and content_of(read(path)) in (PROFILES, NADIR_OZONE):
                 return
         raise InputError(f"{path}: the output is one of the inputs; choose another name")

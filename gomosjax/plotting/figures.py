@@ -12,7 +12,17 @@ from matplotlib.figure import Figure
 
 from gomosjax.errors import InputError
 from gomosjax.io.atomic import replacing
-from gomosjax.io.files import LEVEL1B, PROFILES, content_of, read
+from gomosjax.io.files import (
+    LEVEL1B,
+    NADIR_OZONE,
+    NADIR_SPECTRA,
+    PROFILES,
+    SOFT_CALIBRATION,
+    SOLAR_SPECTRA,
+    content_of,
+    read,
+)
+from gomosjax.plotting.nadir import draw_nadir
 from gomosjax.plotting.profiles import draw_kernels, draw_profiles
 from gomosjax.plotting.spectra import draw_spectra
 from gomosjax.records.occultations import split_occultations
@@ -69,43 +79,47 @@ def plot(
     truth: Product | None = None,
     altitudes_km: Sequence[float] = ALTITUDES_KM,
 ) -> Figure:
-    """Draw one occultation.
+    """Draw one occultation or ground pixel.
 
     Args:
         product: A dataset or a file that `read` takes.
         kind: `profiles` with their errors, averaging `kernels`, or `spectra` with their fits and
             residuals. The default is the profiles if there are any, else the spectra.
-        row: Which occultation, counted from 0.
+        row: Which one, counted from 0.
         truth: Profiles to compare with, as from `simulate`: one row, or as many as `product`.
-        altitudes_km: Of the spectra to draw.
+        altitudes_km: Of an occultation's spectra to draw.
 
     Raises:
         InputError: The product lacks what is asked for.
     """
     dataset, figure = _open(product), _NotebookFigure(layout="constrained")
     true = None if truth is None else _open(truth)
+    nadir = content_of(dataset) in (NADIR_OZONE, NADIR_SPECTRA)
     if true is not None and (
-        content_of(true) != PROFILES or true.sizes["time"] not in (1, dataset.sizes["time"])
+        content_of(true) != (NADIR_OZONE if nadir else PROFILES)
+        or true.sizes["time"] not in (1, dataset.sizes["time"])
     ):
         name = true.encoding.get("source", "the truth")
         raise InputError(f"{name}: it must hold one profile, or one for each row")
     try:
-        if content_of(dataset) is None:
-            raise InputError("it holds neither profiles nor spectra")
+        if content_of(dataset) in (None, SOLAR_SPECTRA, SOFT_CALIBRATION):
+            raise InputError("it holds neither profiles nor spectra of the atmosphere")
         chosen = _pick(dataset, row)
-        kind = kind or ("profiles" if content_of(dataset) == PROFILES else "spectra")
-        if kind == "profiles":
-            if content_of(dataset) != PROFILES:
-                raise InputError("it holds spectra, not profiles")
-            draw_profiles(
-                figure, chosen, None if true is None else true.isel(time=row % true.sizes["time"])
-            )
+        has_ozone = content_of(dataset) in (PROFILES, NADIR_OZONE)
+        kind = kind or ("profiles" if has_ozone else "spectra")
+        true = None if true is None else true.isel(time=row % true.sizes["time"])
+        if kind not in ("profiles", "kernels", "spectra"):
+            raise InputError(f"the kind must be profiles, kernels or spectra, not {kind!r}")
+        if kind == "profiles" and not has_ozone:
+            raise InputError("it holds spectra, not profiles")
+        if nadir:
+            draw_nadir(figure, kind, chosen, true)
+        elif kind == "profiles":
+            draw_profiles(figure, chosen, true)
         elif kind == "kernels":
             draw_kernels(figure, chosen)
-        elif kind == "spectra":
-            draw_spectra(figure, chosen, altitudes_km)
         else:
-            raise InputError(f"the kind must be profiles, kernels or spectra, not {kind!r}")
+            draw_spectra(figure, chosen, altitudes_km)
     except InputError as error:
         raise InputError(f"{dataset.encoding.get('source', 'the dataset')}: {error}") from None
     figure.suptitle(_title(chosen), fontsize="medium", parse_math=False)

@@ -7,13 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gomosjax.errors import InputError
-from gomosjax.optics.cross_sections import (
-    EMBEDDED_GASES,
-    CrossSection,
-    complete,
-    embedded_cross_section,
-)
+from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.optics.slit import slit_weights
 from gomosjax.retrievals.recipe import Recipe
 
@@ -85,40 +79,6 @@ class Tables(NamedTuple):
         left = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, table.shape[0] - 2)
         share = (position - left)[..., None]
         return (1 - share) * table[left] + share * table[left + 1]
-
-
-def choose_cross_sections(
-    recipe: Recipe, given: Mapping[str, CrossSection]
-) -> dict[str, CrossSection]:
-    """The table of each absorber that the recipe will fit, in the order of the fit."""
-    spectral = recipe.spectral
-    fitted = (*spectral.gases, *spectral.interferers)
-    for gas, table in given.items():
-        if gas not in fitted:
-            raise InputError(
-                f"{table.source}: the recipe fits {', '.join(fitted)}, not {gas}; "
-                "add it to spectral.gases or spectral.interferers"
-            )
-        if gas in spectral.gases and table.unit != "cm2":
-            raise InputError(f"{table.source}: a profile of {gas} needs cm2, not {table.unit}")
-        inside = (table.wavelength_nm > spectral.range_nm[0]) & (
-            table.wavelength_nm < spectral.range_nm[1]
-        )
-        if not table.values[:, inside].any():
-            raise InputError(
-                f"{table.source}: it covers {table.wavelength_nm[0]:.5g}-"
-                f"{table.wavelength_nm[-1]:.5g} nm and has no absorption at the fitted "
-                f"{spectral.range_nm[0]:g}-{spectral.range_nm[1]:g} nm"
-            )
-    chosen = {}
-    for gas in fitted:
-        if gas in given and gas in EMBEDDED_GASES:
-            chosen[gas] = complete(given[gas], embedded_cross_section(gas), spectral.range_nm)
-        elif gas in given:
-            chosen[gas] = given[gas]
-        elif gas in spectral.gases:
-            chosen[gas] = embedded_cross_section(gas)
-    return chosen
 
 
 def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:

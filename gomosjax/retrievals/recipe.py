@@ -218,6 +218,8 @@ def load_recipe(name: str | os.PathLike[str] = DEFAULT_RECIPE) -> Recipe:
     """A shipped recipe by name, or a TOML file by path."""
     path = find_preset("retrievals", name)
     keys = read_preset("retrievals", path, "ipf6")
+    if keys.get("geometry") == "nadir":
+        raise InputError(f"{name}: this is a nadir recipe, and one for occultations is needed")
     if isinstance(keys["instrument"], str):
         try:
             keys["instrument"] = load_instrument(keys["instrument"], path.parent)

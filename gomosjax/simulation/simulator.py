@@ -30,7 +30,7 @@ _LIMITS = {
     "wavelength_shift_nm": (-2, 2),
     "seed": (0, 2**63),
 }
-_PROVENANCE = {"source_product": "simulation", "comment": "simulated, not measured"}
+PROVENANCE = {"source_product": "simulation", "comment": "simulated, not measured"}
 
 
 class Simulation(NamedTuple):
@@ -42,7 +42,7 @@ class Simulation(NamedTuple):
     """The atmosphere, with the names and units of retrieved profiles."""
 
 
-def _parse_time(time: str | datetime | np.datetime64) -> np.datetime64:
+def parse_time(time: str | datetime | np.datetime64) -> np.datetime64:
     try:
         moment = datetime.fromisoformat(str(time))
     except ValueError:
@@ -96,7 +96,7 @@ def simulate(
         InputError: An argument is out of range.
     """
     require_within(SimpleNamespace(**locals()), **_LIMITS)
-    moment, recipe = _parse_time(time), load_recipe()
+    moment, recipe = parse_time(time), load_recipe()
     instrument, star = recipe.instrument, Star(star_magnitude, star_temperature_k)
     flicker, counting = np.random.default_rng(seed).spawn(2)
     with jax.enable_x64(True):
@@ -130,4 +130,4 @@ def simulate(
         )
         truth = truth_dataset(atmosphere, moment, latitude_deg, longitude_deg)
     level1b = level1b.assign(label_identity(orbit, star_id, *star))
-    return Simulation(level1b.assign_attrs(_PROVENANCE), truth.assign_attrs(_PROVENANCE))
+    return Simulation(level1b.assign_attrs(PROVENANCE), truth.assign_attrs(PROVENANCE))

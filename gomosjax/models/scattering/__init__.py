@@ -1,0 +1,1 @@
+"""Sunlight that a layered atmosphere scatters upward: discrete ordinates, by adding-doubling."""

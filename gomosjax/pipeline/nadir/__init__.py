@@ -1,0 +1,1 @@
+"""From nadir spectra to ozone, one ground pixel after another."""

@@ -1,0 +1,171 @@
+"""The ground pixels of a dataset in HARP's form, in our units. What is missing is NaN."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gomosjax.conventions import RADIANCE, RADIANCE_UNITS, spectrum_name, values_in
+from gomosjax.errors import InputError
+from gomosjax.io.tropomi import Region, within
+from gomosjax.models.scattering.beams import EARTH_RADIUS_KM
+from gomosjax.models.spectrometer import Spectrometer
+from gomosjax.optics.air import air_to_vacuum_nm
+
+MOST_CHANNELS = 16384
+_TIMES = ("datetime", "datetime_start", "datetime_stop")
+# By our name: the units, the range of a usable value, and what inputs call it.
+_SCENE = {
+    "surface_hpa": ("hPa", (250, 1100), ("surface_pressure",)),
+    "albedo": ("1", (0, 1.5), ("surface_albedo",)),
+    "cloud_fraction": ("1", (0, 1), ("cloud_fraction",)),
+    "cloud_hpa": ("hPa", (50, 1100), ("cloud_top_pressure", "cloud_pressure")),
+    "cloud_albedo": ("1", (0, 1.5), ("cloud_top_albedo", "cloud_albedo")),
+}
+
+
+class Channels(NamedTuple):
+    wavelength_nm: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+
+
+class Measurement(NamedTuple):
+    number: int
+    """Its place in the source."""
+    time: np.datetime64
+    latitude_deg: float
+    longitude_deg: float
+    angles_deg: np.ndarray
+    """As in `Angles`."""
+    scene: dict[str, float]
+    sounding: np.ndarray
+    """Pressures in hPa and temperatures."""
+    radiance: Channels
+    subindex: int
+    flagged: bool
+    members: int = 1
+
+
+def rows_of(dataset: xr.Dataset, name: str, units: str, *inner: str) -> np.ndarray:
+    """A variable on `time` and the `inner` dimension, though it may be the same at all times."""
+    values, dims = values_in(dataset, name, units), dataset.variables[name].dims
+    if dims not in (inner, ("time", *inner)):
+        raise InputError(f"{name} is on {dims}, not on {('time', *inner)}")
+    return np.broadcast_to(values, [dataset.sizes[dim] for dim in ("time", *inner)])
+
+
+def times_of(dataset: xr.Dataset) -> np.ndarray | None:
+    for name in _TIMES:
+        if name in dataset.variables:
+            if dataset[name].dtype.kind != "M" or dataset[name].dims not in ((), ("time",)):
+                raise InputError(
+                    f"{name} must be on time, in units like 'seconds since 2000-01-01'"
+                )
+            return np.broadcast_to(dataset[name].values, dataset.sizes["time"])
+    return None
+
+
+def channels_of(dataset: xr.Dataset, quantity: str, units: str) -> Channels:
+    """With a row for each spectrum."""
+    name = str(spectrum_name(dataset, quantity))
+    if dataset.sizes.get("spectral", 0) > MOST_CHANNELS:
+        raise InputError(
+            f"it has {dataset.sizes['spectral']} channels; the limit is {MOST_CHANNELS}"
+        )
+    value = rows_of(dataset, name, units, "spectral")
+    sigma: np.ndarray = np.broadcast_to(np.nan, value.shape)
+    for error in {f"{name}_uncertainty", f"{name}_uncertainty_random"} & set(dataset):
+        sigma = rows_of(dataset, error, units, "spectral")
+    if name != quantity and np.mean(sigma > np.abs(value)) > np.mean(sigma < np.abs(value)):
+        # HARP multiplies TROPOMI's signal by the ratio of signal to noise, instead of dividing.
+        sigma = value**2 / np.where(sigma > 0, sigma, np.nan)
+    wavelength_nm = rows_of(dataset, "wavelength", "nm", "spectral")
+    medium = str(dataset.attrs.get("wavelength_medium", "vacuum")).lower()
+    if medium not in ("air", "vacuum"):
+        raise InputError(f"its wavelength_medium must be air or vacuum, not {medium!r}")
+    return Channels(
+        air_to_vacuum_nm(wavelength_nm) if medium == "air" else wavelength_nm, value, sigma
+    )
+
+
+def _angle(dataset: xr.Dataset, whose: tuple[str, ...], which: str) -> np.ndarray:
+    names = [f"{one}_{which}_angle{end}" for one in whose for end in ("", "_toa")]
+    return rows_of(dataset, next((n for n in names if n in dataset), names[0]), "degree")
+
+
+def _direction(zenith_deg: np.ndarray, azimuth_deg: np.ndarray) -> np.ndarray:
+    zenith, azimuth = np.radians([zenith_deg, azimuth_deg])
+    return np.array(
+        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
+    )
+
+
+def ground_angles_deg(dataset: xr.Dataset, altitude_km: float) -> np.ndarray:
+    """From angles that hold where the line of sight is at this altitude."""
+    solar, viewing = ("solar",), ("viewing", "sensor")
+    sun_deg, view_deg = _angle(dataset, solar, "zenith"), _angle(dataset, viewing, "zenith")
+    if "relative_azimuth_angle" in dataset and "solar_azimuth_angle" not in dataset:
+        azimuth_deg = rows_of(dataset, "relative_azimuth_angle", "degree")
+    else:
+        azimuth_deg = _angle(dataset, viewing, "azimuth") - _angle(dataset, solar, "azimuth")
+    with np.errstate(invalid="ignore"):
+        sun = _direction(np.where(np.abs(sun_deg - 90) <= 90, sun_deg, np.nan), azimuth_deg)
+        # A line of sight below the horizon points away from the sensor, not towards it.
+        sun[0] *= np.where(view_deg > 90, -1, 1)
+        view = np.radians(np.where(np.abs(view_deg - 90) <= 90, 90 - np.abs(view_deg - 90), np.nan))
+        ground = np.arcsin(np.sin(view) * (1 + altitude_km / EARTH_RADIUS_KM))
+    cosine, sine = np.cos(ground - view), np.sin(ground - view)
+    along, up = sun[0] * cosine + sun[2] * sine, sun[2] * cosine - sun[0] * sine
+    zenith = np.arctan2(np.hypot(along, sun[1]), up)
+    return np.degrees([zenith, ground, np.abs(np.arctan2(sun[1], along))]).T
+
+
+def _scene(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    scene = {}
+    for key, (units, (least, most), names) in _SCENE.items():
+        name = next((name for name in names if name in dataset), None)
+        values = rows_of(dataset, name, units) if name else np.full(dataset.sizes["time"], np.nan)
+        scene[key] = np.where((values >= least) & (values <= most), values, np.nan)
+    return scene
+
+
+def integers_of(dataset: xr.Dataset, name: str, default: np.ndarray) -> np.ndarray:
+    usable = (
+        name in dataset and dataset[name].dims == ("time",) and dataset[name].dtype.kind in "iu"
+    )
+    return dataset[name].values if usable else default
+
+
+def measurements(
+    dataset: xr.Dataset, instrument: Spectrometer, region: Region | None
+) -> Iterator[Measurement]:
+    """Raises an `InputError` before the first one if the dataset cannot be used."""
+    count, times = dataset.sizes["time"], times_of(dataset)
+    if times is None:
+        raise InputError(f"it has none of the variables {', '.join(_TIMES)}")
+    latitude_deg, longitude_deg = (rows_of(dataset, n, "degree") for n in ("latitude", "longitude"))
+    angles_deg, scene = ground_angles_deg(dataset, instrument.angles_at_km), _scene(dataset)
+    radiance, sounding = channels_of(dataset, RADIANCE, RADIANCE_UNITS), np.empty((count, 2, 0))
+    if "pressure" in dataset and "temperature" in dataset:
+        levels = (("pressure", "hPa"), ("temperature", "K"))
+        sounding = np.stack([rows_of(dataset, *level, "vertical") for level in levels], axis=1)
+    numbers = integers_of(dataset, "index", np.arange(count))
+    subindex = integers_of(dataset, "scan_subindex", np.full(count, -1))
+    flagged = integers_of(dataset, "validity", np.zeros(count)) != 0
+    return (
+        Measurement(
+            int(numbers[row]),
+            times[row],
+            latitude_deg[row],
+            longitude_deg[row],
+            angles_deg[row],
+            {key: values[row] for key, values in scene.items()},
+            sounding[row],
+            Channels._make(values[row] for values in radiance),
+            int(subindex[row]),
+            bool(flagged[row]),
+        )
+        for row in np.flatnonzero(within(region, latitude_deg, longitude_deg))
+    )

@@ -1,0 +1,251 @@
+"""The output of the nadir recipes."""
+
+from collections.abc import Mapping, Sequence
+from enum import IntFlag
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gomosjax.conventions import (
+    KERNEL_DIMENSION,
+    OZONE_COLUMN,
+    RADIANCE_UNITS,
+    bit_field,
+    enumeration,
+    label,
+    quantity,
+)
+from gomosjax.optics.cross_sections import CrossSection
+from gomosjax.pipeline.nadir.measurements import Measurement
+from gomosjax.pipeline.nadir.prepare import Fallback, Prepared, Status
+from gomosjax.pipeline.product import COLUMN_UNITS
+from gomosjax.retrievals.nadir.chain import Ozone, Result
+from gomosjax.retrievals.nadir.recipe import NadirRecipe
+
+Row = dict[str, Any]
+_SLANT, _TOTAL = "O3_slant_column_number_density", "O3_total_column_number_density"
+_LAYERS, _MATRIX = ("vertical",), ("vertical", KERNEL_DIMENSION)
+_ALBEDO_RANGE, _MOST_SHIFT_NM, _COLUMN_RANGE_DU = (-0.1, 1.5), 0.15, (50, 750)
+_SCALARS = {
+    "albedo": ("effective_albedo", "1", "of the ground or the cloud, at the centre of the window"),
+    "offset": ("radiance_offset", RADIANCE_UNITS, "added to the modelled radiance"),
+    "ring": ("ring_fraction", "1", "share of the light that is Raman scattered"),
+    "shift_nm": ("wavelength_shift", "nm", "to add to the radiance's wavelengths"),
+    "temperature_k": ("O3_effective_temperature", "K", "mean temperature of the ozone"),
+}
+
+
+class Flag(IntFlag):
+    OUT_OF_BOUNDS = 1
+    HIGH_CHI_SQUARE = 2
+
+
+def _layout(
+    recipe: NadirRecipe, chosen: Mapping[str, CrossSection], fits: bool
+) -> dict[str, tuple[tuple[str, ...], str, str]]:
+    """The dimensions after `time`, the units and the description of each floating variable."""
+    product, total = recipe.ozone.product, "1 sigma of noise and of all that the priors leave open"
+    own = _LAYERS if product == "profile" else ()
+    layout = {
+        "latitude": ((), "degree_north", "of the ground pixel"),
+        "longitude": ((), "degree_east", "of the ground pixel"),
+        "solar_zenith_angle": ((), "degree", "at the ground"),
+        "viewing_zenith_angle": ((), "degree", "at the ground"),
+        "relative_azimuth_angle": ((), "degree", "0 with Sun and sensor on the same side"),
+        "pressure_bounds": (("vertical", "independent_2"), "hPa", "bottom and top of each layer"),
+        "altitude_bounds": (
+            ("vertical", "independent_2"),
+            "km",
+            "hydrostatic, from a guessed ground",
+        ),
+        "temperature": (_LAYERS, "K", "of each layer; not retrieved"),
+        "cloud_fraction": ((), "1", "as used; zero over snow"),
+        "cloud_top_pressure": ((), "hPa", "as used"),
+        OZONE_COLUMN: (own, "DU", "of each layer" if own else "total, with what a cloud hides"),
+        f"{OZONE_COLUMN}_uncertainty": (own, "DU", total),
+        f"{OZONE_COLUMN}_uncertainty_random": (own, "DU", "1 sigma of noise"),
+        f"{OZONE_COLUMN}_apriori": (_LAYERS, "DU", "the prior" if own else "the assumed profile"),
+        f"{OZONE_COLUMN}_avk": (_MATRIX if own else _LAYERS, "1", "change for a DU in each layer"),
+        "chi_square": ((), "1", "of the spectrum, for each pixel used"),
+        "residual_rms": ((), "1", "of measured over fitted, less one"),
+    }
+    if product == "profile":
+        layout |= {
+            f"{OZONE_COLUMN}_covariance": (_MATRIX, "DU2", "of the uncertainty"),
+            f"{OZONE_COLUMN}_covariance_random": (_MATRIX, "DU2", "of noise"),
+            f"{OZONE_COLUMN}_apriori_covariance": (_MATRIX, "DU2", "of the prior"),
+            f"{OZONE_COLUMN}_dfs": ((), "1", "degrees of freedom for signal"),
+            _TOTAL: ((), "DU", "sum of the layers"),
+            f"{_TOTAL}_uncertainty": ((), "DU", total),
+        }
+    scalars = dict(_SCALARS)
+    if product == "slant":
+        layout[f"{_SLANT}_avk"] = (_LAYERS, "1", "change for a DU in each layer: its air mass")
+        layout[f"{OZONE_COLUMN}_amf"] = ((), "1", "slant over total, for the assumed profile")
+        units = {gas: COLUMN_UNITS[table.unit] for gas, table in chosen.items()} | {"O3": "DU"}
+        scalars |= {
+            f"slant {g}": (f"{g}_slant_column_number_density", u, "by DOAS")
+            for g, u in units.items()
+        }
+    sigmas = {
+        "offset": "offset_sigma",
+        "ring": "ring_sigma",
+        "shift_nm": "shift_sigma_nm",
+        "temperature_k": "temperature_sigma_k",
+    }
+    for key, (name, unit, description) in scalars.items():
+        if key not in sigmas or any(getattr(fit, sigmas[key]) for fit in recipe.fits):
+            layout |= {name: ((), unit, description), f"{name}_uncertainty": ((), unit, total)}
+    if fits:
+        ratio = "sun_normalised_radiance"
+        layout |= {
+            "wavelength": (("spectral",), "nm", "of the pixels in the windows"),
+            ratio: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
+            f"{ratio}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
+            f"fitted_{ratio}": (("spectral",), "1/sr", "the model at the solution"),
+        }
+    return layout
+
+
+def unretrieved_row(measurement: Measurement, status: Status) -> Row:
+    angles = ("solar_zenith_angle", "viewing_zenith_angle", "relative_azimuth_angle")
+    return dict(zip(angles, measurement.angles_deg, strict=True)) | {
+        "datetime": measurement.time,
+        "latitude": measurement.latitude_deg,
+        "longitude": measurement.longitude_deg,
+        "index": measurement.number,
+        "coadded_pixels": measurement.members,
+        "status": status,
+    }
+
+
+def _ozone(product: str, ozone: Ozone, prior_covariance: np.ndarray) -> Row:
+    value, covariance, noise, kernel, reference = map(np.asarray, ozone)
+    row: Row = {}
+    if product == "profile":
+        row = {
+            f"{OZONE_COLUMN}_covariance": covariance,
+            f"{OZONE_COLUMN}_covariance_random": noise,
+            f"{OZONE_COLUMN}_apriori_covariance": prior_covariance,
+            f"{OZONE_COLUMN}_dfs": np.trace(kernel),
+            _TOTAL: value.sum(),
+            f"{_TOTAL}_uncertainty": np.sqrt(covariance.sum()),
+        }
+    if product == "slant":
+        air_mass = kernel[0] @ reference / reference.sum()
+        row = {f"{_SLANT}_avk": kernel[0], f"{OZONE_COLUMN}_amf": air_mass}
+        value, kernel, noise = value / air_mass, kernel / air_mass, noise / air_mass**2
+        covariance = covariance / air_mass**2
+    if product != "profile":
+        # A kernel of one everywhere would make the shape of the profile harmless.
+        covariance = covariance + (kernel - 1) @ prior_covariance @ (kernel - 1).T
+    return row | {
+        OZONE_COLUMN: value.squeeze(),
+        f"{OZONE_COLUMN}_uncertainty": np.sqrt(np.diag(covariance)).squeeze(),
+        f"{OZONE_COLUMN}_uncertainty_random": np.sqrt(np.diag(noise)).squeeze(),
+        f"{OZONE_COLUMN}_apriori": reference,
+        f"{OZONE_COLUMN}_avk": kernel.squeeze(),
+    }
+
+
+def retrieved_row(
+    recipe: NadirRecipe, measurement: Measurement, prepared: Prepared, result: Result
+) -> Row:
+    (_, air, _, cloud, prior, spectra), hpa, fallback = prepared
+    parts, km = recipe.grid.sublayers, np.asarray(air.boundary_km)
+    kelvin = np.reshape(air.temperature_k, (-1, parts))
+    row = unretrieved_row(measurement, Status.NOT_CONVERGED) | {
+        "pressure_bounds": np.c_[hpa[:-1], hpa[1:]],
+        "altitude_bounds": np.c_[km[:-1:parts], km[parts::parts]],
+        "temperature": kelvin.mean(axis=1),
+        "cloud_fraction": cloud.fraction,
+        "cloud_top_pressure": hpa[cloud.boundary // parts] if cloud.fraction else np.nan,
+        "fallback": fallback,
+        "iterations": result.iterations.max(),
+        "first_fit_iterations": result.iterations[0],
+        "second_fit_iterations": result.iterations[-1],
+    }
+    if result.status:
+        return row
+
+    row |= _ozone(recipe.ozone.product, result.ozone, np.asarray(prior.covariance))
+    for key in result.others:
+        name = (
+            f"{key[6:]}_slant_column_number_density"
+            if key.startswith("slant ")
+            else _SCALARS.get(key, [key])[0]
+        )
+        row[name], row[f"{name}_uncertainty"] = (
+            np.ravel(d[key])[0] for d in (result.others, result.other_sigmas)
+        )
+    if "temperature_k" in result.others:
+        weights = (
+            result.ozone.value if recipe.ozone.product == "profile" else result.ozone.reference
+        )
+        row["O3_effective_temperature"] += np.average(
+            (kelvin * prior.shares).sum(axis=1), weights=weights
+        )
+    nm, _, ratio, sigma, _, used, _ = map(np.concatenate, zip(*spectra, strict=True))
+    fitted, real = np.concatenate(result.fitted), np.diff(nm, prepend=0) != 0
+    row |= {
+        "chi_square": result.chi_square / used.sum(),
+        "residual_rms": np.sqrt(np.mean((ratio / fitted - 1)[used] ** 2)),
+        "wavelength": nm[real | used],
+        "sun_normalised_radiance": np.where(used, ratio, np.nan)[real | used],
+        "sun_normalised_radiance_uncertainty": np.where(used, sigma, np.nan)[real | used],
+        "fitted_sun_normalised_radiance": fitted[real | used],
+    }
+    ozone = row[OZONE_COLUMN]
+    plausible = (
+        (ozone >= -2 * row[f"{OZONE_COLUMN}_uncertainty"]).all()
+        and _COLUMN_RANGE_DU[0] < ozone.sum() < _COLUMN_RANGE_DU[1]
+        and _ALBEDO_RANGE[0] < row["effective_albedo"] < _ALBEDO_RANGE[1]
+        and abs(row.get("wavelength_shift", 0)) < _MOST_SHIFT_NM
+    )
+    flags = Flag.OUT_OF_BOUNDS * (not plausible)
+    flags |= Flag.HIGH_CHI_SQUARE * bool(row["chi_square"] > recipe.iteration.chi_square_limit)
+    return row | {"validity": flags, "status": Status.FLAGGED if flags else Status.OK}
+
+
+def to_dataset(
+    recipe: NadirRecipe, chosen: Mapping[str, CrossSection], rows: Sequence[Row], fits: bool
+) -> xr.Dataset:
+    layers = len(recipe.grid.pressure_hpa)
+    sizes = {"vertical": layers, KERNEL_DIMENSION: layers, "independent_2": 2}
+    sizes["spectral"] = max(len(row.get("wavelength", ())) for row in rows)
+    variables = {}
+    for name, (dims, units, description) in _layout(recipe, chosen, fits).items():
+        values = np.full((len(rows), *(sizes[dim] for dim in dims)), np.nan)
+        for number, row in enumerate(rows):
+            if name in row:
+                values[number, *map(slice, np.shape(row[name]))] = row[name]
+        variables[name] = quantity(("time", *dims), values, units, description)
+
+    def column(name: str, kind: Any = np.int32) -> np.ndarray:
+        return np.array([row.get(name, 0) for row in rows], kind)
+
+    for name in ("first_fit_iterations", "second_fit_iterations") * bool(recipe.second_fit):
+        variables[name] = label(["time"], column(name), "Jacobians")
+    meanings = [status.name.lower() for status in Status]
+    return xr.Dataset(
+        variables
+        | {
+            "datetime": label(["time"], column("datetime", "datetime64[ns]"), "of the measurement"),
+            "source_product": label(["time"], column("source_product", str), "input file"),
+            "index": label(
+                ["time"], column("index"), "place in the input, of the first if co-added"
+            ),
+            "coadded_pixels": label(["time"], column("coadded_pixels"), "ground pixels averaged"),
+            "iterations": label(
+                ["time"], column("iterations"), "Jacobians, of the longer fit if there are two"
+            ),
+            "status": enumeration(["time"], column("status"), meanings, "of the ground pixel"),
+            f"{OZONE_COLUMN}_validity": bit_field(
+                ["time"], column("validity"), Flag, "why it is flagged"
+            ),
+            "fallback": bit_field(
+                ["time"], column("fallback"), Fallback, "assumed for want of input"
+            ),
+        }
+    )

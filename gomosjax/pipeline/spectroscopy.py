@@ -1,0 +1,78 @@
+"""The cross sections that a retrieval uses: the user's where given, and else the embedded ones."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from gomosjax.errors import InputError
+from gomosjax.io.cross_section_files import read_cross_section
+from gomosjax.io.files import printable
+from gomosjax.optics.cross_sections import (
+    EMBEDDED_GASES,
+    CrossSection,
+    complete,
+    embedded_cross_section,
+    join_temperatures,
+)
+from gomosjax.presets import to_toml
+
+_Spectroscopy = CrossSection | str | os.PathLike[str]
+CrossSections = Mapping[str, _Spectroscopy | Sequence[_Spectroscopy]]
+
+
+def _read(fitted: Sequence[str], cross_sections: CrossSections) -> dict[str, CrossSection]:
+    spelling, tables = {gas.lower(): gas for gas in fitted}, defaultdict(list)
+    for gas, given in cross_sections.items():
+        for entry in [given] if isinstance(given, CrossSection | str | os.PathLike) else given:
+            table = entry if isinstance(entry, CrossSection) else read_cross_section(entry)
+            tables[spelling.get(gas.lower(), gas)].append(table)
+    return {gas: join_temperatures(parts) for gas, parts in tables.items()}
+
+
+def choose_cross_sections(
+    gases: Sequence[str],
+    interferers: Sequence[str],
+    range_nm: tuple[float, float],
+    cross_sections: CrossSections | None,
+) -> dict[str, CrossSection]:
+    """The table of each gas, then of each interferer that is given one."""
+    fitted = (*gases, *interferers)
+    given = _read(fitted, cross_sections or {})
+    for gas, table in given.items():
+        if gas not in fitted:
+            raise InputError(
+                f"{table.source}: the recipe fits {', '.join(fitted)}, not {gas}; "
+                "add it to the recipe's gases or interferers"
+            )
+        if gas in gases and table.unit != "cm2":
+            raise InputError(f"{table.source}: a profile of {gas} needs cm2, not {table.unit}")
+        inside = (table.wavelength_nm > range_nm[0]) & (table.wavelength_nm < range_nm[1])
+        if not table.values[:, inside].any():
+            raise InputError(
+                f"{table.source}: it covers {table.wavelength_nm[0]:.5g}-"
+                f"{table.wavelength_nm[-1]:.5g} nm and has no absorption at the fitted "
+                f"{range_nm[0]:g}-{range_nm[1]:g} nm"
+            )
+    chosen = {}
+    for gas in fitted:
+        if gas in given and gas in EMBEDDED_GASES:
+            chosen[gas] = complete(given[gas], embedded_cross_section(gas), range_nm)
+        elif gas in given:
+            chosen[gas] = given[gas]
+        elif gas in gases:
+            chosen[gas] = embedded_cross_section(gas)
+    return chosen
+
+
+def provenance(
+    name: str | os.PathLike[str], recipe: object, chosen: Mapping[str, CrossSection]
+) -> dict[str, str]:
+    """The attributes that say what an output was made with."""
+    return {
+        "gomosjax_version": version("gomosjax"),
+        "recipe": printable(Path(name).name),
+        "recipe_toml": to_toml(recipe),
+        "cross_sections": "\n".join(f"{gas}: {table.source}" for gas, table in chosen.items()),
+    }

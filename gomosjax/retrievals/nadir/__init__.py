@@ -1,0 +1,1 @@
+"""The nadir ozone algorithms."""
