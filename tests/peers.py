@@ -26,7 +26,7 @@ def typical_layers(nm, latitude_deg=45.0, month=4, parts=1):
     return Layers(air.boundary_km, jnp.asarray(ozone), rayleigh, depolarisation_ratio(nm))
 
 
-def sasktran(layers, albedo, angles, solver, single="Exact", backprop=True):
+def sasktran(layers, albedo, angles, solver, backprop=True):
     """A function that gives the intensity, and its derivative by each layer's absorption."""
     import sasktran2 as sk
 
@@ -35,13 +35,18 @@ def sasktran(layers, albedo, angles, solver, single="Exact", backprop=True):
     config.num_stokes, config.num_threads = 3 if solver.polarised else 1, 1
     config.num_forced_azimuth, config.do_backprop = 3, backprop
     config.multiple_scatter_source = sk.MultipleScatterSource.DiscreteOrdinates
-    config.single_scatter_source = getattr(sk.SingleScatterSource, single)
+    # Along a curved line of sight it takes values at the boundaries, so layers must then be thin.
+    curved = solver.sphericity == "spherical"
+    config.single_scatter_source = getattr(
+        sk.SingleScatterSource, "Exact" if curved else "DiscreteOrdinates"
+    )
+    within = getattr(
+        sk.InterpolationMethod, "LinearInterpolation" if curved else "LowerInterpolation"
+    )
     kind = getattr(sk.GeometryType, solver.sphericity.title().replace("-", ""))
     sun, view = np.cos(np.radians(angles[:2]))
     metres = 1e3 * np.asarray(layers.boundary_km)
-    geometry = sk.Geometry1D(
-        sun, 0.0, 6371e3, metres, sk.InterpolationMethod.LowerInterpolation, kind
-    )
+    geometry = sk.Geometry1D(sun, 0.0, 6371e3, metres, within, kind)
     rays = sk.ViewingGeometry()
     rays.add_ray(sk.GroundViewingSolar(sun, np.radians(180 - angles[2]), view, 800e3))
     others = ("pressure", "temperature", "specific_humidity", "legendre")
@@ -53,8 +58,17 @@ def sasktran(layers, albedo, angles, solver, single="Exact", backprop=True):
     )
     depth, thickness = np.asarray(layers.absorption + layers.rayleigh), np.diff(metres)[:, None]
     share = layers.rayleigh / depth
-    atmosphere.storage.total_extinction[:] = np.pad(depth / thickness, ((0, 1), (0, 0)), "edge")
-    atmosphere.storage.ssa[:] = np.pad(share, ((0, 1), (0, 0)), "edge")
+
+    def on_levels(depth):
+        per_m = np.pad(depth / thickness, ((1, 1), (0, 0)), "edge")
+        below, above = (
+            np.pad(thickness[:, 0], 1, "edge")[:-1, None],
+            np.pad(thickness[:, 0], 1, "edge")[1:, None],
+        )
+        return (above * per_m[:-1] + below * per_m[1:]) / (above + below) if curved else per_m[1:]
+
+    atmosphere.storage.total_extinction[:] = on_levels(depth)
+    atmosphere.storage.ssa[:] = on_levels(layers.rayleigh) / on_levels(depth)
     anisotropy = (1 - layers.depolarisation) / (2 + layers.depolarisation)
     atmosphere.leg_coeff.a1[0], atmosphere.leg_coeff.a1[2] = 1, anisotropy
     if solver.polarised:

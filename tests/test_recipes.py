@@ -5,15 +5,18 @@ from support import write_recipe
 
 import gomosjax
 from gomosjax.presets import to_toml
+from gomosjax.retrievals.nadir.recipe import is_nadir, load_nadir_recipe
 from gomosjax.retrievals.recipe import load_recipe
 
 
 @pytest.mark.parametrize("name", gomosjax.recipes())
 def test_printed_and_recorded_recipes_read_back(name, tmp_path):
-    recipe = load_recipe(name)
-    assert recipe.triplet.enabled == (name == "algom2s")
-    assert load_recipe(write_recipe(tmp_path, gomosjax.recipes()[name])) == recipe
-    assert load_recipe(write_recipe(tmp_path, to_toml(recipe))) == recipe
+    load = load_nadir_recipe if is_nadir(name) else load_recipe
+    recipe = load(name)
+    assert is_nadir(name) or recipe.triplet.enabled == (name == "algom2s")
+    for text in (gomosjax.recipes()[name], to_toml(recipe)):
+        path = write_recipe(tmp_path, text)
+        assert load(path) == recipe and is_nadir(path) == is_nadir(name)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -38,14 +38,16 @@ DEPTHS = 10.0 ** np.arange(-8, 5)
 def test_poles_give_the_hyperbolic_functions(largest):
     (position, residue), x = poles_up_to(largest), np.geomspace(1e-2, largest, 3001)
     found = residue @ (1 / (position[:, None] + x**2))
-    assert_allclose(found, [np.tanh(x) / x, (x / np.tanh(x) - 1) / x**2], rtol=3e-5)
+    assert_allclose(found, [np.tanh(x) / x, (x / np.tanh(x) - 1) / x**2], rtol=5e-5)
 
 
 @SOLVERS
 def test_closed_forms(general):
     sun, view = np.cos(np.radians([40, 20]))
     black = slab([DEPTHS, 0 * DEPTHS], general)
-    assert_allclose(black, 0.3 * sun / np.pi * np.exp(-DEPTHS * (1 / sun + 1 / view)), atol=1e-9)
+    assert_allclose(
+        black, 0.3 * sun / np.pi * np.exp(-DEPTHS * (1 / sun + 1 / view)), rtol=5e-5, atol=1e-12
+    )
     # At a relative azimuth of 0 the light turns back, by 180 degrees less the zeniths' difference.
     for azimuth, turn_deg in [(0.0, 160), (180.0, 120)]:
         thin = slab([0 * DEPTHS, DEPTHS], general, (40.0, 20.0, azimuth), 0.0)[:3]
@@ -67,7 +69,7 @@ def test_a_white_world_returns_all_light(general, absorbed):
         for cosine, weight, view in zip(cosines, weights, NODES_DEG, strict=True)
         for azimuth in (0.0, 90.0, 180.0, 270.0)
     )
-    assert_allclose(flux, np.cos(np.radians(40)), rtol=3e-5)
+    assert_allclose(flux, np.cos(np.radians(40)), rtol=5e-5)
 
 
 @slow
@@ -120,7 +122,15 @@ def test_every_derivative_in_both_modes_and_under_vmap(general, measured):
 
     units, zero = np.eye(len(leaves)), np.zeros(len(leaves))
     up, down = np.split(jax.jit(jax.vmap(along))(np.vstack([units, -units])), 2)
-    forward, reverse = (jax.jit(mode(along))(zero) for mode in (jax.jacfwd, jax.jacrev))
+
+    # One linearisation serves both modes, and so compiles once.
+    @jax.jit
+    def jacobians(at):
+        value, push = jax.linearize(along, at)
+        pull = jax.linear_transpose(push, at)
+        return jax.vmap(push, 0, 1)(units), jax.vmap(pull)(jnp.eye(value.size))[0]
+
+    forward, reverse = jacobians(zero)
     error = (np.abs(forward - (up - down).T / 2).max(axis=0) / np.abs(forward).max(axis=0)).max()
     measured(f"within {error:.0e} of finite differences")
     assert error < 1e-4

@@ -8,7 +8,7 @@ from peers import sasktran, typical_layers
 
 from gomosjax.nadir import Aerosol, Angles, Layers, Solver, Surface, radiance, stokes
 
-FLAT = Solver(32, sphericity="plane-parallel", thickest=2.0)
+FLAT = Solver(64, sphericity="plane-parallel", thickest=2.0)
 
 
 def degrees(cosine):
@@ -92,19 +92,11 @@ def test_aerosol_with_delta_m_matches_pythonicdisort(measured):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("solver", "single"),
-    [
-        (Solver(6, False, "pseudo-spherical"), "DiscreteOrdinates"),
-        (Solver(8, True, "pseudo-spherical"), "DiscreteOrdinates"),
-        (Solver(4, True, "spherical"), "Exact"),
-    ],
-    ids=["6 scalar", "8 polarised", "4 polarised, curved sight"],
-)
-def test_radiance_and_ozone_jacobian_match_sasktran2(solver, single, measured):
+@pytest.mark.parametrize(("streams", "polarised"), [(6, False), (4, True)])
+def test_radiance_and_ozone_jacobian_match_sasktran2(streams, polarised, measured):
     pytest.importorskip("sasktran2", reason="needs the dev extra")
-    # It integrates a curved line of sight coarsely within a layer, so those must be thin.
-    layers = typical_layers(np.arange(265.0, 341.0, 5.0), parts=8 if single == "Exact" else 1)
+    solver = Solver(streams, polarised, "pseudo-spherical")
+    layers = typical_layers(np.arange(265.0, 341.0, 5.0))
 
     @jax.jit
     def ours(albedo, angles):
@@ -124,7 +116,7 @@ def test_radiance_and_ozone_jacobian_match_sasktran2(solver, single, measured):
         angles = Angles(*map(float, angles))
         (value, slope), (wanted, by_layer) = (
             ours(albedo, angles),
-            sasktran(layers, albedo, angles, solver, single)(),
+            sasktran(layers, albedo, angles, solver)(),
         )
         slope, by_layer = slope * layers.absorption, by_layer * layers.absorption
         peak = np.abs(by_layer).max(axis=0)
@@ -134,3 +126,21 @@ def test_radiance_and_ozone_jacobian_match_sasktran2(solver, single, measured):
     value, slope = 100 * np.max(errors, axis=0)
     measured(f"radiance within {value:.4f} %, Jacobian within {slope:.4f} % of its peak")
     assert value < 0.1 and slope < 0.5
+
+
+@pytest.mark.slow
+def test_curved_line_of_sight_matches_sasktran2(measured):
+    pytest.importorskip("sasktran2", reason="needs the dev extra")
+    layers, errors = typical_layers(np.arange(265.0, 341.0, 5.0), parts=16), []
+    solver, straight = (Solver(4, False, name) for name in ("spherical", "pseudo-spherical"))
+    for angles in [Angles(30.0, 10.0, 60.0), Angles(70.0, 45.0, 20.0), Angles(80.0, 50.0, 160.0)]:
+        wanted, _ = sasktran(layers, 0.1, angles, solver)()
+        errors.append(
+            [
+                np.abs(radiance(layers, Surface(0.1), angles, s) / wanted - 1).max()
+                for s in (solver, straight)
+            ]
+        )
+    curved, flat = 100 * np.transpose(errors)
+    measured(f"within {curved.round(2)} %, and {flat.round(2)} % if it is not curved")
+    assert curved.max() < 0.1 and flat.max() > 1

@@ -124,7 +124,7 @@ def build_sun(root: Path) -> None:
     means = np.convolve(photons, [0.25, 0.5, 0.25], "same")
     save(
         "sun",
-        "TSIS-1 Hybrid Solar Reference Spectrum version 2 (Coddington et al. 2023), from hgrs 1.1.2",
+        "TSIS-1 Hybrid Solar Reference Spectrum 2 (Coddington et al. 2023), from hgrs 1.1.2",
         "Apache-2.0",
         range_nm=wanted_nm[[0, -1]],
         photons_s_cm2_nm=np.interp(wanted_nm, nm, means).astype(np.float32),

@@ -31,7 +31,7 @@ def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
         for flag in Fallback:
             if count := int((profiles.fallback & flag.value != 0).sum()):
                 lacked = str(flag.name).lower().replace("_", " ")
-                yield f"note: the input gives no {lacked} for {count} ground pixel(s); see `fallback`"
+                yield f"note: no {lacked} given for {count} ground pixel(s); see `fallback`"
     elif modelled := int(profiles.background_source.sum()):
         yield f"note: {modelled} occultation(s) had no usable background air and use NRLMSISE-00"
 

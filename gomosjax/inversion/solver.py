@@ -14,6 +14,7 @@ from gomosjax.inversion.linalg import cholesky, solve_positive
 from gomosjax.precision import require_float64
 
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.75  # of the fall in cost that the linear model promised
+_LONGEST_STEP = 1.25  # rms, of a cautious one
 _COST_ROUNDING = 1e-11  # relative
 _DERIVATIVE_ACCURACY = 1e-11
 
@@ -96,7 +97,7 @@ def levenberg_marquardt(
             one, whichever is more.
         damping: Of the first step. With None, every Gauss-Newton step is taken, even uphill.
         caution: This times dx' S^-1 dx is added to the diagonal of the curvature, for a state
-            of order one. It fades near the minimum, and so costs no speed there.
+            of order one. It fades near the minimum. Steps are then kept to order one too.
     """
     require_float64()
     start = jax.lax.stop_gradient(start)
@@ -150,6 +151,7 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
         step = solve_scaled(held, equations.descent[:, None], damping * stiffness / jnp.diag(held))[
             :, 0
         ]
+        step *= jax.lax.rsqrt(jnp.maximum(step @ step / (_LONGEST_STEP**2 * step.size), 1.0))
     if policy.tolerance is not None:
         converged &= remaining < policy.tolerance
     if policy.cost_tolerance is not None:

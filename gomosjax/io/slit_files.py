@@ -39,7 +39,7 @@ def _slit(table: np.ndarray) -> Slit:
         or offset_nm.size < _LEAST_OFFSETS
     ):
         raise InputError(
-            f"its first column must be {_LEAST_OFFSETS} or more offsets in nm, in order, on both sides of 0"
+            f"it must start with {_LEAST_OFFSETS} or more ordered offsets in nm, around 0"
         )
     peak = response.max(axis=1, keepdims=True)
     if (

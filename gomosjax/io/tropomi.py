@@ -33,9 +33,8 @@ _EPOCH_S = to_seconds(np.datetime64("2010-01-01", "ns"))
 _BAD_GROUND = 1 | 32 | 128  # an eclipse, and the two bits that readers take for bad geolocation
 _GOOD_MEASUREMENT = (0, 16)
 _SPECTRA = ("time", "spectral")
-_GEODATA = ("latitude", "longitude") + tuple(
-    f"{whose}_{which}_angle" for whose in ("solar", "viewing") for which in ("zenith", "azimuth")
-)
+_GEODATA = ["latitude", "longitude"]
+_GEODATA += [f"{a}_{b}_angle" for a in ("solar", "viewing") for b in ("zenith", "azimuth")]
 
 
 def within(

@@ -42,8 +42,9 @@ def solve(
         damping: Of its first step, over the diagonal of the curvature. Try 1 to 100 from a poor
             first guess.
         caution: While far from the minimum, trust the measurement less: this share of the misfit
-            that the next step would remove counts as noise. Try 0.5 if the noise is much smaller
-            than the model's nonlinearity over the prior. It does not move the minimum.
+            that the next step would remove counts as noise, and no step goes much beyond one
+            prior sigma. Try 0.5 if the noise is much smaller than the model's nonlinearity. Every
+            element needs a prior covariance. It does not move the minimum.
         max_iterations: Most evaluations of the Jacobian in the search.
         step_tolerance: Converge when the squared length of the next step, in units of the
             posterior uncertainty, is below this (Rodgers, equation 5.29).

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 @partial(jax.jit, static_argnames=("function", "recipe"))
@@ -38,7 +39,8 @@ def run_in_batches(
                 jax.device_get(_mapped(function, recipe, tables, stacked))
             )
         return [
-            (job, structure.unflatten([leaf[n] for leaf in leaves])) for n, job in enumerate(labels)
+            (job, jax.tree.unflatten(structure, [leaf[n] for leaf in leaves]))
+            for n, job in enumerate(labels)
         ]
 
     waiting = defaultdict(list)

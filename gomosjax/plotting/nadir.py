@@ -20,7 +20,7 @@ def _pressure_axis(axes: Axes, bounds_hpa: np.ndarray, x_label: str) -> np.ndarr
     return np.sqrt(bounds_hpa.prod(axis=1))
 
 
-def _on_layers(truth: xr.Dataset, bounds_hpa: np.ndarray) -> np.ndarray:
+def on_layers(truth: xr.Dataset, bounds_hpa: np.ndarray) -> np.ndarray:
     own_hpa, ozone_du = values_in(truth, "pressure_bounds", "hPa"), truth[OZONE_COLUMN].values
     if ozone_du.ndim != 1:
         raise InputError("the truth must be a profile")
@@ -41,7 +41,7 @@ def _draw_ozone(figure: Figure, row: xr.Dataset, truth: xr.Dataset | None) -> No
         axes.plot(prior, hpa, ":", color="C1", label="prior" if ozone.ndim else "assumed")
     title = f"total {float(ozone.sum()):.1f} DU"
     if truth is not None:
-        true = _on_layers(truth, bounds_hpa)
+        true = on_layers(truth, bounds_hpa)
         axes.plot(true, hpa, "k--", linewidth=1, label="truth")
         title += f"; truth {true.sum():.1f} DU"
         if ozone.ndim and prior is not None and kernel is not None:

@@ -51,7 +51,7 @@ _LIMITS = {
 }
 _UPPER_HPA = 1000 * 10 ** (-np.arange(1, 41) / 8)
 _SOLVER = Solver(merged_layers=2, thickest=100.0)
-_STEPS_IN_SLIT, _PIXELS_IN_SLIT, _WIDEST_NM = 8, 2.3, 120
+_STEPS_IN_SLIT, _PIXELS_IN_SLIT, _WIDEST_NM = 8, 2.5, 120
 _CLOUD_ALBEDO = 0.8
 
 

@@ -60,7 +60,7 @@ class Bordered(NamedTuple):
 
     def plus_diagonal(self, streams: Float[ArrayLike, "..."]) -> "Bordered":
         """With this added to the diagonal of the core alone."""
-        eye = np.eye(*self.body.shape[:2])
+        eye = np.eye(len(self.body), self.size + 1)
         eye[self.size :] = 0
         return self._replace(body=self.body + self._lift(eye) * self._spread(streams))
 
@@ -78,7 +78,7 @@ class Bordered(NamedTuple):
 
 
 def stored(body: Array) -> Array:
-    """Divide by one. The compiler takes a division for too costly to repeat, and keeps its result."""
+    """Divide by one. The compiler thinks a division too costly to repeat, and keeps it."""
     return body / (1 + 0 * jax.lax.stop_gradient(body))
 
 

@@ -175,7 +175,7 @@ def _sum_over_poles(
     def gather(total: PyTree[Array], pole: tuple[Array, Array]) -> tuple[PyTree[Array], None]:
         return jax.tree.map(add, total, term(*pole)), None
 
-    return jax.lax.scan(gather, zero, (position, residue.T))[0]
+    return jax.lax.scan(gather, zero, (jnp.asarray(position), jnp.asarray(residue.T)))[0]
 
 
 def _stiffness(
@@ -268,7 +268,7 @@ def _direct(optical: Optical, setup: ClearAir) -> Float[Array, "source floor wav
 
 
 def _fields(optical: Optical, setup: ClearAir, stiffness: list[Array]) -> _Fields:
-    even, odd = (jnp.moveaxis(matrix, 2, 0) for matrix in stiffness)
+    even, odd = jnp.moveaxis(stiffness[0], 2, 0), jnp.moveaxis(stiffness[1], 2, 0)
     size, width = even.shape[1:3]
     escape = (np.eye(size, width) * setup.secant[:, None])[..., None, None]
     core = (np.arange(width) < size)[None, :, None, None]
@@ -283,7 +283,8 @@ def _fields(optical: Optical, setup: ClearAir, stiffness: list[Array]) -> _Field
         return solved[size:], (solved[size:], solved[:size])
 
     start = jnp.broadcast_to(escape, even.shape[1:])
-    _, (stacks, slopes) = jax.lax.scan(descend, start, (even, odd), reverse=True)
+    pair: tuple[Array, Array] = even, odd
+    stacks, slopes = jax.lax.scan(descend, start, pair, reverse=True)[1]
     stacks = jnp.moveaxis(jnp.concatenate([stacks, start[None]])[setup.floors], 0, 2)
     flux = setup.flux[:, None, None, :, None]
     outer = jnp.concatenate(
@@ -305,7 +306,7 @@ def _fields(optical: Optical, setup: ClearAir, stiffness: list[Array]) -> _Field
         return bottom + 2 * stored(excess), (bottom + stored(excess), stored(excess))
 
     _, halves = jax.lax.scan(ascend, floor, (slopes, _above(setup, len(even)).T))
-    return _Fields(*(jnp.moveaxis(half, 0, 3) for half in halves), floor)
+    return _Fields(jnp.moveaxis(halves[0], 0, 3), jnp.moveaxis(halves[1], 0, 3), floor)
 
 
 def _pole_action(
@@ -342,9 +343,9 @@ def _pole_action(
     return summed(shares)
 
 
-def _spread(optical: Optical, setup: ClearAir, fields: _Fields) -> _Layers:
+def _spread(inputs: tuple[Optical, ClearAir], fields: _Fields) -> _Layers:
     shape = fields.mean[0, 1:].shape
-    return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), _Layers.of(optical, setup))
+    return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), _Layers.of(*inputs))
 
 
 def _over_layers(shares: Array, setup: ClearAir) -> Float[Array, "stokes floor wavelength"]:
@@ -354,7 +355,7 @@ def _over_layers(shares: Array, setup: ClearAir) -> Float[Array, "stokes floor w
 def _from_floor(
     optical: Optical, setup: ClearAir, field: Array
 ) -> Float[Array, "stokes floor wavelength"]:
-    """The floor's share of the action, less the sunlight that it reflects straight to the sensor."""
+    """The floor's share of the action, less the sunlight that it sends straight to the sensor."""
     direct = _direct(optical, setup)
     flux = direct + summed(f * u[:, :, 0] for f, u in zip(setup.flux[:, 0], field, strict=True))
     return (
@@ -388,7 +389,7 @@ def _stationary(inputs: tuple[Optical, ClearAir]) -> Float[Array, "stokes floor 
 def _with_fields_held(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (inputs,) = primals
     (value, fields), setup = _solve(*inputs), inputs[1]
-    layers, moves = eqx.filter_jvp(lambda inputs: _spread(*inputs, fields), primals, tangents)
+    layers, moves = eqx.filter_jvp(lambda inputs: _spread(inputs, fields), primals, tangents)
     free, held = eqx.partition(layers, is_varied(layers, moves))
 
     def slopes(*pole: Array) -> _Layers:

@@ -74,4 +74,4 @@ def _rule(primals: Any, tangents: Any, *, function: Column, block: int) -> tuple
 
 def is_varied(inputs: PyTree[Array], changes: PyTree[Array | None]) -> PyTree[bool]:
     leaves = jax.tree.leaves(changes, is_leaf=lambda leaf: leaf is None)
-    return jax.tree.structure(inputs).unflatten([leaf is not None for leaf in leaves])
+    return jax.tree.unflatten(jax.tree.structure(inputs), [leaf is not None for leaf in leaves])

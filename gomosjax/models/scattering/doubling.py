@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from gomosjax.models.scattering.adding import add_below, doublings_for, respond
 from gomosjax.models.scattering.beams import Angles, Beams
-from gomosjax.models.scattering.bordered import Bordered
+from gomosjax.models.scattering.bordered import Bordered, summed
 from gomosjax.models.scattering.medium import Optical
 from gomosjax.models.scattering.phase import (
     azimuth_factors,
@@ -60,7 +60,7 @@ class MultipleScattering(eqx.Module):
         leaving = jnp.concatenate([rows, functions[:, :, -2, :stokes]], axis=2)
         arriving = jnp.concatenate([rows, functions[:, :, -1, :1]], axis=2)
         secant = jnp.append(np.tile(1 / cosine, each), jnp.full(stokes, 1 / jnp.cos(view)))
-        scale = jnp.outer(secant, np.append(np.tile(weights, each), 1 / (2 * np.pi)))
+        scale = jnp.outer(secant, jnp.append(np.tile(weights, each), 1 / (2 * np.pi)))
         # The corner would be single scattering.
         scale = scale.at[-stokes:, -1].set(0.0)[None, None, :, :, None]
         same, opposite = -scale / 4 * fourier_terms(expansions, leaving, arriving, modes)
@@ -85,7 +85,7 @@ def _stacks(
     def matrix(
         terms: Array, scattering: Array, extinction: Array, view: Array, sun: Array
     ) -> Bordered:
-        body = sum(
+        body = summed(
             t[..., None] * s[None, None, None] for t, s in zip(terms, scattering, strict=True)
         )
         loss = setup.secant[:, None, None, None] * extinction[None, None, None] / 2

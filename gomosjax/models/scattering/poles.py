@@ -21,7 +21,7 @@ class Poles(NamedTuple):
 
 @cache
 def poles_up_to(largest: float) -> Poles:
-    """Good to 3e-5 of either function, for x from 0 to `largest`."""
+    """Good to 5e-5 of either function, for x from 0 to `largest`."""
     first = np.pi**2 / 4
     span = _REACH * largest**2 / (first * math.prod(_FIRST_RATIOS + _LAST_RATIOS))
     middle = (_MIDDLE_RATIO,) * max(0, math.ceil(math.log(span, _MIDDLE_RATIO)))

@@ -1,5 +1,6 @@
 """The radiance at the top of the atmosphere."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, get_args
@@ -14,8 +15,8 @@ from gomosjax.models.scattering.acceleration import Acceleration
 from gomosjax.models.scattering.beams import Angles, Sphericity, trace
 from gomosjax.models.scattering.clear_air import ClearAir, clear_air_scattering
 from gomosjax.models.scattering.columns import Column, each_wavelength
-from gomosjax.models.scattering.medium import Layers, Optical, Surface, combine
 from gomosjax.models.scattering.doubling import MultipleScattering, multiple_scattering
+from gomosjax.models.scattering.medium import Layers, Optical, Surface, combine
 from gomosjax.models.scattering.single import SingleScattering, single_scattering
 from gomosjax.precision import as_float64
 from gomosjax.presets import require_within
@@ -64,13 +65,12 @@ def _merge(optical: Optical, count: int) -> Optical:
 
 @eqx.filter_jit
 def _solve(
-    layers: Layers,
-    surface: Surface,
-    angles: Angles,
+    scene: tuple[Layers, Surface, Angles],
     solver: Solver,
     acceleration: Acceleration | None,
     stokes: int,
 ) -> Float[Array, "stokes wavelength"]:
+    layers, surface, angles = scene
     optical, whole, kept = combine(layers, surface, solver.streams)
     boundary_km, merged = as_float64(layers.boundary_km), solver.merged_layers
     floors = surface.floors
@@ -87,10 +87,11 @@ def _solve(
         "thickest": solver.thickest,
     }
     solve: Column
+    again: Callable[..., Any]
     if layers.aerosols or solver.streams == 2:
         solve, again = multiple_scattering, partial(MultipleScattering.of, kept)
     else:
-        solve, again = clear_air_scattering, partial(ClearAir.of)
+        solve, again = clear_air_scattering, ClearAir.of
     setup = again(angles, beams, floors // merged, stokes=stokes, **settings)
     multiple = each_wavelength(coarse, setup, function=solve, block=_MULTIPLE_BLOCK)
     multiple = jnp.where(
@@ -104,7 +105,7 @@ def _solve(
     return total * jnp.where(valid, 1.0, jnp.nan)
 
 
-def _arrays(*inputs: tuple) -> tuple:
+def _arrays(*inputs: tuple) -> Any:
     """Numbers and lists as arrays, so that a new value needs no new compilation."""
     return jax.tree.map(jnp.asarray, inputs, is_leaf=lambda leaf: isinstance(leaf, list))
 
@@ -113,7 +114,7 @@ def radiance(
     layers: Layers,
     surface: Surface,
     angles: Angles,
-    solver: Solver = Solver(),  # noqa: B008 (it is frozen)
+    solver: Solver = Solver(),
     acceleration: Acceleration | None = None,
 ) -> Float[Array, " wavelength"]:
     """The upward intensity at the top, in 1/sr, for a unit irradiance normal to the beam.
@@ -121,14 +122,14 @@ def radiance(
     It can be differentiated in every number of `layers`, `surface` and `angles`. It is NaN at
     night, and where a limit that they or `solver` state is broken.
     """
-    return _solve(*_arrays(layers, surface, angles), solver, acceleration, 1)[0]
+    return _solve(_arrays(layers, surface, angles), solver, acceleration, 1)[0]
 
 
 def stokes(
     layers: Layers,
     surface: Surface,
     angles: Angles,
-    solver: Solver = Solver(),  # noqa: B008
+    solver: Solver = Solver(),
     acceleration: Acceleration | None = None,
 ) -> Float[Array, "3 wavelength"]:
     """Like `radiance`, but I, Q and U, referred to the meridian plane of the line of sight.
@@ -138,4 +139,4 @@ def stokes(
     """
     if not solver.polarised:
         raise InputError("Q and U need a solver with polarised=True")
-    return _solve(*_arrays(layers, surface, angles), solver, acceleration, 3)
+    return _solve(_arrays(layers, surface, angles), solver, acceleration, 3)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,12 +13,12 @@ from gomosjax.io.tropomi import Region
 from gomosjax.pipeline.batches import run_in_batches
 from gomosjax.pipeline.nadir.coadding import coadd
 from gomosjax.pipeline.nadir.measurements import Measurement, measurements
-from gomosjax.pipeline.nadir.prepare import Status, prepare, screen_geometry
+from gomosjax.pipeline.nadir.prepare import Prepared, Status, prepare, screen_geometry
 from gomosjax.pipeline.nadir.product import Row, retrieved_row, to_dataset, unretrieved_row
 from gomosjax.pipeline.nadir.setup import Context, NadirSetup
 from gomosjax.pipeline.sources import Sources
 from gomosjax.retrievals.nadir.chain import retrieve_pixel
-from gomosjax.retrievals.nadir.inputs import GroundPixel
+from gomosjax.retrievals.nadir.inputs import GroundPixel, Tables
 
 Adjust = Callable[[int, GroundPixel], GroundPixel]
 """Changes the ground pixel of a row before it is retrieved."""
@@ -38,7 +37,7 @@ def _retrieve(
 ) -> list[Row]:
     rows: dict[int, Row] = {}
 
-    def jobs() -> Iterator[tuple[Any, ...]]:
+    def jobs() -> Iterator[tuple[tuple[int, Measurement, Prepared], Tables, GroundPixel]]:
         for number, measurement in enumerate(pixels):
             prepared = prepare(context, measurement)
             if isinstance(prepared, Status):
@@ -47,10 +46,10 @@ def _retrieve(
                 pixel = adjust(number, prepared.pixel) if adjust else prepared.pixel
                 yield (number, measurement, prepared), context.tables, pixel
 
-    for (number, *job), result in run_in_batches(
+    for (number, measurement, prepared), result in run_in_batches(
         retrieve_pixel, context.recipe, jobs(), batch_size
     ):
-        rows[number] = retrieved_row(context.recipe, *job, result)  # type: ignore[call-arg]
+        rows[number] = retrieved_row(context.recipe, measurement, prepared, result)
     return [rows[number] for number in sorted(rows)]
 
 

@@ -155,12 +155,14 @@ def retrieved_row(
     (_, air, _, cloud, prior, spectra), hpa, fallback = prepared
     parts, km = recipe.grid.sublayers, np.asarray(air.boundary_km)
     kelvin = np.reshape(air.temperature_k, (-1, parts))
-    row = unretrieved_row(measurement, Status.NOT_CONVERGED) | {
+    row: Row = unretrieved_row(measurement, Status.NOT_CONVERGED) | {
         "pressure_bounds": np.c_[hpa[:-1], hpa[1:]],
         "altitude_bounds": np.c_[km[:-1:parts], km[parts::parts]],
         "temperature": kelvin.mean(axis=1),
         "cloud_fraction": cloud.fraction,
-        "cloud_top_pressure": hpa[cloud.boundary // parts] if cloud.fraction else np.nan,
+        "cloud_top_pressure": hpa[np.asarray(cloud.boundary) // parts]
+        if cloud.fraction
+        else np.nan,
         "fallback": fallback,
         "iterations": result.iterations.max(),
         "first_fit_iterations": result.iterations[0],
@@ -219,7 +221,7 @@ def to_dataset(
         values = np.full((len(rows), *(sizes[dim] for dim in dims)), np.nan)
         for number, row in enumerate(rows):
             if name in row:
-                values[number, *map(slice, np.shape(row[name]))] = row[name]
+                values[number, ...][tuple(map(slice, np.shape(row[name])))] = row[name]
         variables[name] = quantity(("time", *dims), values, units, description)
 
     def column(name: str, kind: Any = np.int32) -> np.ndarray:

@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
     @property
     def is_clear(self) -> Bool[Array, " pixel"]:
         """Whether a pixel is far enough above its noise to be fitted by its logarithm."""
-        return jnp.asarray(self.used & (self.sigma < _CLEAR * self.size) & (self.ratio > 0))
+        return jnp.less(self.sigma, _CLEAR * self.size) & jnp.greater(self.ratio, 0) & self.used
 
     def straightened(self, ratio: Float[ArrayLike, " pixel"]) -> Float[Array, " pixel"]:
         """What is fitted. It is nearly linear in the ozone where the noise is small."""

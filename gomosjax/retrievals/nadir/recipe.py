@@ -173,10 +173,8 @@ class NadirRecipe:
 
 
 def is_nadir(name: str | os.PathLike[str]) -> bool:
-    return (
-        read_preset("retrievals", find_preset("retrievals", name), "ipf6").get("geometry")
-        == "nadir"
-    )
+    keys = read_preset("retrievals", find_preset("retrievals", name), "ipf6")
+    return keys.get("geometry") == "nadir"
 
 
 def load_nadir_recipe(name: str | os.PathLike[str]) -> NadirRecipe:
