@@ -42,7 +42,7 @@ def compare(polarised):
         for on in (True, False)
     }
     first = {name: one_core.seconds(run) for name, run in ours.items()}
-    times = one_core.race(3 if polarised else 7, **ours, **theirs)
+    times = one_core.race(1 if polarised else 7, **ours, **theirs)
     best = min(theirs, key=times.get)
     wanted, _ = theirs[best]()
     print(f"polarised {polarised}; {best}: {1e6 * times[best] / NM.size:.0f} us a wavelength")

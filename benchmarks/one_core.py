@@ -29,7 +29,7 @@ def race(rounds, **functions):
     times = {name: [] for name in functions}
     for _ in range(rounds):
         for name, function in functions.items():
-            function()  # refills the processor's caches
+            seconds(function)  # refills the processor's caches
             times[name].append(seconds(function))
     return {name: sorted(values)[rounds // 2] for name, values in times.items()}
 

@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 import gomosjax
 from gomosjax.inversion.covariance import DiagonalCovariance
 from gomosjax.pipeline.prepare import prepare
-from gomosjax.retrievals.inputs import choose_cross_sections, tabulate
+from gomosjax.pipeline.setup import Setup
 from gomosjax.retrievals.paths import trace_paths
 from gomosjax.retrievals.recipe import load_recipe
 from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
@@ -27,7 +27,7 @@ RECIPE = load_recipe("ipf6")
 
 def simulated_spectra():
     occultation = prepare(gomosjax.simulate(scintillation=False).level1b, RECIPE).occultation
-    tables = tabulate(RECIPE, choose_cross_sections(RECIPE, {}))
+    tables = Setup.load("ipf6", None).tables
     steady = np.ones_like(occultation.weight)
     build = jax.jit(lambda o: build_spectra(RECIPE, tables, o, trace_paths(o), steady, None))
     return jax.tree.map(lambda array: array[occultation.used], build(occultation))

@@ -92,7 +92,7 @@ def test_prior_has_the_papers_correlation(spectra, tmp_path):
 def test_slit_damps_and_shifts_a_wave(tmp_path):
     offset_nm = np.linspace(-1, 1, 81)
     np.savetxt(
-        tmp_path / "slit.txt", np.c_[offset_nm, np.exp(-0.5 * ((offset_nm - 0.05) / 0.15) ** 2)]
+        tmp_path / "slit.txt", np.c_[offset_nm, np.exp(-0.5 * ((offset_nm + 0.05) / 0.15) ** 2)]
     )
     gaussian = Slit.gaussian(np.zeros(1), np.array([0.15 * np.sqrt(8 * np.log(2))]))
     pixel_nm = np.linspace(320.0, 322.0, 17)

@@ -181,17 +181,17 @@ def test_godfit_finds_ring_shift_and_temperature_and_takes_a_soft_calibration(in
     assert_allclose([right[OZONE_COLUMN], warm[OZONE_COLUMN]], total_du, rtol=0.005)
 
     # A ripple as long as the bands of ozone biases the column.
-    other, truth = simulate(instrument, ozone_factor=0.9, noise=False)
+    other, _ = simulate(instrument, ozone_factor=0.9, noise=False)
     ripple = 1 + 0.004 * np.sin(2 * np.pi * spectra.wavelength.values / 2.9 + 1)
-    known, other = (changed(d, **{RADIANCE: ripple * d[RADIANCE].values}) for d in (spectra, other))
-    gomosjax.write(nadir.soft_calibration(known, [total_du]), tmp_path / "soft.nc")
-    before, after = (
-        retrieve(other, recipe="godfit", soft_calibration=soft)[OZONE_COLUMN].item()
-        / truth[OZONE_COLUMN].sum()
-        - 1
-        for soft in (None, tmp_path / "soft.nc")
+    known, spoilt = (
+        changed(d, **{RADIANCE: ripple * d[RADIANCE].values}) for d in (spectra, other)
     )
-    assert abs(after) < 0.002 < 0.005 < abs(before)
+    gomosjax.write(nadir.soft_calibration(known, [total_du]), tmp_path / "soft.nc")
+    clean, before, after = (
+        retrieve(dataset, recipe="godfit", soft_calibration=soft)[OZONE_COLUMN].item()
+        for dataset, soft in ((other, None), (spoilt, None), (spoilt, tmp_path / "soft.nc"))
+    )
+    assert abs(after / clean - 1) < 0.002 < 0.005 < abs(before / clean - 1)
 
 
 def test_opera_finds_an_offset_and_flags_what_goes_wrong(instrument):

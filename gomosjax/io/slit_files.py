@@ -15,7 +15,10 @@ _FWHM_NM, _MOST_REACH_NM, _LEAST_OFFSETS = (0.05, 3.0), 8.0, 9
 
 
 def read_slit(path: str | os.PathLike[str]) -> Slit:
-    """Offsets in nm and responses; or a matrix of them, under a row of 0 and the centres in nm."""
+    """Offsets in nm and responses; or a matrix of them, under a row of 0 and the centres in nm.
+
+    As in QDOAS, it is the shape of a recorded line: an offset is the pixel's less the light's.
+    """
     text = read_text(Path(path), _MOST_BYTES)
     try:
         return _slit(parse_table(text)[1])
@@ -48,7 +51,7 @@ def _slit(table: np.ndarray) -> Slit:
         or (response < -0.05 * peak).any()
     ):
         raise InputError("the response must be positive, and fall to under 5 % at both ends")
-    slit = Slit.tabulated(centre_nm, offset_nm, response)
+    slit = Slit.tabulated(centre_nm, -offset_nm[::-1], response[:, ::-1])
     widths_nm = slit.fwhm_nm(centre_nm)
     if (
         widths_nm.min() < _FWHM_NM[0]
