@@ -40,7 +40,9 @@ def changes(inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", ["algom2s", "one-step", "graz"])
+@pytest.mark.parametrize(
+    "recipe", ["algom2s", pytest.param("one-step", marks=pytest.mark.last), "graz"]
+)
 def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     tight = write_recipe(tmp_path, f'extends = "{recipe}"\nspectral.tolerance = 1e-12')
     # The shift takes the pixels off the nodes of the cross-section tables, which are kinks.
@@ -53,7 +55,7 @@ def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     )
     function, inputs = differentiable(scene.level1b, recipe=tight)
     ozone = jax.jit(jax.grad(lambda x, f: jnp.nansum(f(x).value["O3"])))
-    gradient = ozone(inputs, function) if recipe == "algom2s" else None
+    gradient = ozone(inputs, function) if recipe == "graz" else None
     push = jax.jit(lambda f, x, change: jax.jvp(lambda x: f(x).value, (x,), (change,))[1])
     sigma, errors = function(inputs).uncertainty, {}
 

@@ -161,6 +161,12 @@ def test_order_units_and_medium_change_nothing(spectra):
     assert_allclose(in_air.pixel.spectra[0].pixel_nm[0], 265.079, atol=1e-3)
 
 
+def test_joined_products_keep_their_own_irradiance(spectra):
+    brighter = changed(spectra, **{name: 2 * spectra[name] for name in (RADIANCE, IRRADIANCE)})
+    joined = xr.concat([spectra, brighter], "time").assign(index=("time", [0, 0]))
+    assert_allclose(*(one.pixel.spectra[0].ratio for one in prepared(joined)))
+
+
 def test_solar_spectrum_of_another_season_is_scaled(spectra):
     sun = changed(
         spectra[["wavelength", IRRADIANCE, "datetime"]], datetime=np.datetime64("2008-01-03", "ns")

@@ -32,8 +32,9 @@ class Channels(NamedTuple):
 
 
 class Measurement(NamedTuple):
+    row: int
     number: int
-    """Its place in the source."""
+    """Its place in the product that the dataset came from."""
     time: np.datetime64
     latitude_deg: float
     longitude_deg: float
@@ -156,6 +157,7 @@ def measurements(
     flagged = integers_of(dataset, "validity", np.zeros(count)) != 0
     return (
         Measurement(
+            int(row),
             int(numbers[row]),
             times[row],
             latitude_deg[row],

@@ -48,7 +48,6 @@ def measured_sunlight(solar: xr.Dataset, at_1_au: bool, own: bool) -> Sunlight:
     """
     spectra, times = channels_of(solar, IRRADIANCE, IRRADIANCE_UNITS), times_of(solar)
     count = solar.sizes["time"]
-    numbers = integers_of(solar, "index", np.arange(count))
     subindex = integers_of(solar, "scan_subindex", np.full(count, -1))
 
     @lru_cache(1024)
@@ -62,7 +61,7 @@ def measured_sunlight(solar: xr.Dataset, at_1_au: bool, own: bool) -> Sunlight:
 
     def sunlight(pixel: Measurement, detector: Detector, wavelength_nm: np.ndarray) -> Channels:
         if own:
-            rows = np.flatnonzero(numbers == pixel.number)[:1]
+            rows = np.array([pixel.row])
         else:
             rows = np.flatnonzero((subindex == pixel.subindex) | (subindex < 0))
         scale = 1.0
