@@ -168,7 +168,8 @@ def test_occultations_share_a_wavelength_shift(measured):
     def total_cost(shift_nm):
         return jax.lax.map(lambda pair: cost(pair, shift_nm), stacked).sum()
 
-    best = gomosjax.oe.minimise(total_cost, 0.0, gradient_tolerance=1.0)
+    # The cost has a kink at each node of the cross sections. This slope is about a quarter sigma.
+    best = gomosjax.oe.minimise(total_cost, 0.0, gradient_tolerance=30.0, max_iterations=10)
     around = [sum(cost(pair, best.position + step) for pair in pairs) for step in (-0.02, 0.02)]
     sigma_nm = 0.02 * np.sqrt(2 / (sum(around) - 2 * best.cost))
     measured(f"{best.position:.3f} +- {sigma_nm:.3f} nm for 0.07")

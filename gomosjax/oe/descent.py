@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from gomosjax.oe.estimate import Status
 from gomosjax.precision import as_float64
 
+_LEAST_GAIN = 1e-14  # relative
+
 
 class Minimum(NamedTuple):
     """What `minimise` returns."""
@@ -43,7 +45,7 @@ def minimise(
         cost: A scalar JAX function.
         start: The first guess. Scale it so that its prior uncertainty is about one.
         optimizer: From optax; L-BFGS by default.
-        max_iterations: Most updates.
+        max_iterations: Most updates. L-BFGS also gives up when the cost stops falling.
         gradient_tolerance: Converge when the norm of the gradient is below this. In free
             coordinates with prior covariances, the state is then within half as many posterior
             standard deviations of the minimum.
@@ -57,21 +59,30 @@ def minimise(
         gradient: PyTree[Array]
         memory: optax.OptState
         iterations: Array
+        stalled: Array
 
     def unfinished(search: Search) -> Array:
         steep = optax.tree.norm(search.gradient) >= gradient_tolerance
-        return steep & jnp.isfinite(search.value) & (search.iterations < max_iterations)
+        return (
+            steep
+            & ~search.stalled
+            & jnp.isfinite(search.value)
+            & (search.iterations < max_iterations)
+        )
 
     def advance(search: Search) -> Search:
-        position, value, gradient, memory, iterations = search
+        position, value, gradient, memory, iterations, _ = search
         updates, memory = updater.update(
             gradient, memory, position, value=value, grad=gradient, value_fn=cost
         )
         position = optax.apply_updates(position, updates)
-        return Search(position, *evaluate(position), memory, iterations + 1)
+        new_value, gradient = evaluate(position)
+        # A line search that gains nothing is at a kink or in rounding, and would stay there.
+        stalled = (optimizer is None) & (value - new_value <= _LEAST_GAIN * jnp.abs(value))
+        return Search(position, new_value, gradient, memory, iterations + 1, stalled)
 
     start = jax.tree.map(as_float64, start)
-    first = Search(start, *evaluate(start), updater.init(start), jnp.asarray(0))
+    first = Search(start, *evaluate(start), updater.init(start), jnp.asarray(0), jnp.asarray(False))
     last = jax.lax.while_loop(unfinished, advance, first)
     steepness = optax.tree.norm(last.gradient)
     status = jnp.select(
