@@ -41,6 +41,11 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _keep_apart(output: Path, truth: Path | None) -> None:
+    if truth and truth.resolve() == output.resolve():
+        raise InputError(f"{truth}: the truth needs a file of its own")
+
+
 @app.callback()
 def _options(
     version: Annotated[
@@ -215,8 +220,7 @@ def simulate(
     with reporting("simulating"):
         if output.suffix.lower() not in (".n1", ".nc"):
             raise InputError(f"{output}: the name must end in .N1 or .nc, which sets the format")
-        if truth and truth.resolve() == output.resolve():
-            raise InputError(f"{truth}: the truth needs a file of its own")
+        _keep_apart(output, truth)
         keep_compilations()
         level1b, profiles = gomosjax.simulate(
             time=time,
@@ -258,8 +262,7 @@ def simulate_nadir(
 ) -> None:
     """Simulate a nadir spectrum; `nadir.simulate` has more settings."""
     with reporting("simulating"):
-        if truth and truth.resolve() == output.resolve():
-            raise InputError(f"{truth}: the truth needs a file of its own")
+        _keep_apart(output, truth)
         keep_compilations()
         spectra, profile = gomosjax.nadir.simulate(
             instrument=instrument,
