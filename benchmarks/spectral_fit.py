@@ -19,18 +19,26 @@ from gomosjax.pipeline.setup import Setup
 from gomosjax.retrievals.paths import trace_paths
 from gomosjax.retrievals.recipe import load_recipe
 from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
-from gomosjax.retrievals.spectral_model import build_spectra
+from gomosjax.retrievals.spectral_model import Pixels, describe_rays
 
 TARGET = 15
 RECIPE = load_recipe("ipf6")
 
 
-def simulated_spectra():
-    occultation = prepare(gomosjax.simulate(scintillation=False).level1b, RECIPE).occultation
-    tables = Setup.load("ipf6", None).tables
-    steady = np.ones_like(occultation.weight)
-    build = jax.jit(lambda o: build_spectra(RECIPE, tables, o, trace_paths(o), steady, None))
-    return jax.tree.map(lambda array: array[occultation.used], build(occultation))
+@jax.jit
+def _spectra(tables, occultation):
+    steady = np.ones(occultation.weight.shape)
+    rays = describe_rays(RECIPE, tables, occultation, trace_paths(occultation), steady, None)
+    spectrum = partial(Pixels.of(RECIPE.spectral, occultation).spectrum, RECIPE.spectral, tables)
+    spectra = map_rays(spectrum, occultation.used, rays)
+    return spectra, map_rays(first_guess, occultation.used, spectra)
+
+
+def fitting_problem(level1b):
+    """The spectra with their models, and a first guess of their columns."""
+    occultation = prepare(level1b, RECIPE).occultation
+    problem = _spectra(Setup.load("ipf6", None).tables, occultation)
+    return jax.tree.map(lambda array: array[occultation.used], problem)
 
 
 @jax.jit
@@ -39,7 +47,8 @@ def fit_with_jax(spectra, start):
     fit = partial(
         fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
     )
-    return map_rays(fit, spectra, DiagonalCovariance(spectra.weight), start)
+    used = np.ones(len(start), bool)
+    return map_rays(fit, used, spectra, DiagonalCovariance(spectra.weight), start)
 
 
 def fit_one_with_scipy(measured, weight, known, basis, start, options):
@@ -56,8 +65,7 @@ def fit_one_with_scipy(measured, weight, known, basis, start, options):
 
 
 def main():
-    spectra = simulated_spectra()
-    start = jax.jit(jax.vmap(first_guess))(spectra)
+    spectra, start = fitting_problem(gomosjax.simulate(scintillation=False).level1b)
     rays = list(zip(*jax.device_get([*spectra, start]), strict=True))
     compile_s = one_core.seconds(lambda: fit_with_jax(spectra, start))
     solution = fit_with_jax(spectra, start)

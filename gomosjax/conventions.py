@@ -69,12 +69,13 @@ class RecordFlag(IntFlag):
 
 
 def quantity(dims: Sequence[str], values: ArrayLike, units: str, description: str) -> xr.Variable:
-    return xr.Variable(tuple(dims), values, {"units": units, "description": description})
+    return label(dims, values, description, units=units)
 
 
 def label(dims: Sequence[str], values: ArrayLike, description: str, **attrs: Any) -> xr.Variable:
     """A variable without units: a count, a name or a time."""
-    return xr.Variable(tuple(dims), values, {"description": description, **attrs})
+    attrs["description"] = description
+    return xr.Variable(tuple(dims), np.asarray(values), attrs, fastpath=True)
 
 
 def enumeration(
@@ -172,6 +173,34 @@ def stack(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(joined, attrs=attrs)
 
 
+def _blank(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """An array of what pads short rows."""
+    fill = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "U": "", "O": ""}.get(dtype.kind, 0)
+    return np.full(shape, fill, dtype=dtype)
+
+
+def padded(values: np.ndarray, row_shape: tuple[int, ...]) -> np.ndarray:
+    """With each row filled out to a shape, as `stack` does."""
+    if values.shape[1:] == row_shape:
+        return values
+    larger = _blank((len(values), *row_shape), values.dtype)
+    larger[tuple(map(slice, values.shape))] = values
+    return larger
+
+
+def stack_rows(rows: Sequence[Mapping[str, xr.Variable]]) -> xr.Dataset:
+    """Like `stack`, but much faster, for rows without `time` that all have the same variables."""
+    joined = {}
+    for name, first in rows[0].items():
+        parts = [row[name].data for row in rows]
+        shape = map(max, zip(*{part.shape for part in parts}, strict=True))
+        values = _blank((len(rows), *shape), np.result_type(*{part.dtype for part in parts}))
+        for number, part in enumerate(parts):
+            values[number, ...][tuple(map(slice, part.shape))] = part
+        joined[name] = xr.Variable(("time", *first.dims), values, first.attrs)
+    return xr.Dataset(joined)
+
+
 def _stack_variable(
     name: str, parts: Mapping[int, xr.Variable], rows: np.ndarray, sizes: Mapping[Any, int]
 ) -> xr.Variable:
@@ -180,8 +209,7 @@ def _stack_variable(
     if len(set(map(form_of, parts.values()))) > 1:
         raise InputError(f"the inputs cannot be joined: {name} differs in units or dimensions")
     dtype = np.result_type(*(part.dtype for part in parts.values()))
-    fill = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "U": "", "O": ""}.get(dtype.kind, 0)
-    values = np.full((rows[-1], *(sizes[dim] for dim in dims)), fill, dtype=dtype)
+    values = _blank((rows[-1], *(sizes[dim] for dim in dims)), dtype)
     for index, part in parts.items():
         inside = [slice(part.sizes[dim]) for dim in dims]
         values[slice(*rows[index : index + 2]), *inside] = part.transpose(..., *dims).values

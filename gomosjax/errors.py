@@ -11,3 +11,7 @@ class InputWarning(UserWarning):
 
 class OtherProductError(InputError):
     """A sound netCDF file that holds something else than what was asked for."""
+
+
+class NothingUsableError(InputError):
+    """Every input was tried, and none gave a result."""

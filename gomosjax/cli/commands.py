@@ -75,7 +75,15 @@ def demo(
 @app.command()
 def retrieve(
     inputs: Inputs,
-    output: Output,
+    output: Annotated[
+        str,
+        Option(
+            "--output",
+            "-o",
+            metavar="FILE.nc|FOLDER",
+            help="One file, or a folder of parts. The same command resumes a stopped run.",
+        ),
+    ],
     recipe: Annotated[str, Option(metavar="NAME|FILE.toml", help="See `recipes`.")] = "algom2s",
     cross_section: Annotated[
         list[str] | None,
@@ -101,16 +109,21 @@ def retrieve(
         tuple[float, float, float, float] | None,
         Option(metavar="S N W E", help="Nadir: keep the ground pixels within these degrees."),
     ] = None,
-    batch_size: Annotated[int, Option(help="Retrievals in one call; 1 suits a CPU.")] = 1,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Local Dask workers, at most one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
+    ] = None,
+    batch_size: Annotated[
+        int | None, Option(help="Retrievals in one call on one device; it is chosen for you.")
+    ] = None,
 ) -> None:
     """Retrieve profiles from GOMOS Level 1b, or with a nadir recipe ozone from nadir spectra."""
     from gomosjax.cli import summaries
     from gomosjax.io.cross_section_files import read_cross_section_option
-    from gomosjax.pipeline.sources import check_output
 
     with reporting("retrieving") as progress:
-        extras = [path for path in (solar, slit, soft_calibration) if path]
-        check_output(output, [*inputs, *extras], replace_profiles=True)
         keep_compilations()
         tables = defaultdict(list)
         for gas, table in map(read_cross_section_option, cross_section or []):
@@ -126,11 +139,16 @@ def retrieve(
             slit=slit,
             soft_calibration=soft_calibration,
             region=region,
+            output=output,
+            workers=workers,
+            scheduler=scheduler,
             batch_size=batch_size,
             progress=progress,
         )
-        gomosjax.write(profiles, output)
-        for line in (*summaries.of_output(profiles, output), *summaries.of_retrieval(profiles)):
+        for line in (
+            *summaries.of_output(profiles, Path(output)),
+            *summaries.of_retrieval(profiles),
+        ):
             tell(line)
 
 

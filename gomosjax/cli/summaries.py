@@ -14,7 +14,8 @@ def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
     line = f"wrote {dataset.sizes['time']} row(s) to {path}"
     if "status" in dataset:
         meanings = str(dataset.status.attrs.get("flag_meanings", "")).split()
-        counts = {name: int((dataset.status == code).sum()) for code, name in enumerate(meanings)}
+        status = dataset.status.values
+        counts = {name: int((status == code).sum()) for code, name in enumerate(meanings)}
         line += ": " + ", ".join(f"{n} {name.replace('_', ' ')}" for name, n in counts.items() if n)
     yield line
     if ignored := dataset.attrs.get("ignored_files", "").splitlines():

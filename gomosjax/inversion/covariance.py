@@ -9,6 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gomosjax.inversion.linalg import row_products
+
+# XLA makes one native loop of a scan whose step touches under 1 kB. It is then 6 times as fast.
+_ROWS_IN_SWEEP = 9
+
 
 class DiagonalCovariance(NamedTuple):
     """Independent errors; `weight` is one over their variance."""
@@ -17,8 +22,7 @@ class DiagonalCovariance(NamedTuple):
 
     def weigh(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C^-1 rows'"""
-        # For a few long rows, XLA's matrix product is slower on a CPU than this.
-        return jax.lax.map(lambda row: rows @ (self.weight * row), rows)
+        return row_products(rows, rows, self.weight)
 
     def project(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C rows'"""
@@ -45,6 +49,30 @@ class DampedWave(NamedTuple):
         return jnp.exp(-self.decay * jnp.abs(distance)) * wave
 
 
+def _recurrence(
+    amplitude: Array, cosine: Array, sine: Array, gain: tuple[Array, Array], feedback: float
+) -> Float[Array, "sample 8"]:
+    """For each sample: the state's 2 x 2 step, what the sample adds to it, and what it reads."""
+    kept, lost = 1 - feedback * gain[0] * amplitude, feedback * gain[1] * amplitude
+    step = kept * cosine, -sine - lost * cosine, kept * sine, cosine - lost * sine
+    return jnp.stack([*step, *gain, amplitude * cosine, amplitude * sine], axis=1)
+
+
+def _carried(
+    recurrence: Float[Array, "sample 8"], rows: Float[Array, "row sample"]
+) -> Float[Array, "row sample"]:
+    """What the earlier samples of each row pass on to each sample, through the state."""
+    if len(rows) > _ROWS_IN_SWEEP:
+        return jnp.vstack([_carried(recurrence, half) for half in jnp.array_split(rows, 2)])
+
+    def sweep(state: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms, values = sample[0][:, None], sample[1][None, :]
+        following = terms[0:2] * state[:1] + terms[2:4] * state[1:] + terms[4:6] * values
+        return following, terms[6] * state[0] + terms[7] * state[1]
+
+    return jax.lax.scan(sweep, jnp.zeros((2, len(rows))), (recurrence, rows.T))[1].T
+
+
 class CorrelatedCovariance(NamedTuple):
     """C_ij = delta_ij / weight_i + amplitude_i amplitude_j B(x_i - x_j), B a `DampedWave`.
 
@@ -53,12 +81,12 @@ class CorrelatedCovariance(NamedTuple):
     in a Kalman filter. Make it with `factorise`.
     """
 
-    weight: Float[Array, " sample"]
-    amplitude: Float[Array, " sample"]
-    turn: Float[Array, "2 sample"]
-    """Cosine and sine parts of the state's step from the previous sample."""
-    sine_share: Float[Array, ""]
-    gain: Float[Array, "2 sample"]
+    variance: Float[Array, " sample"]
+    """The diagonal of C."""
+    spreading: Float[Array, "sample 8"]
+    """The recurrence that multiplies by the part of C below its diagonal."""
+    predicting: Float[Array, "sample 8"]
+    """The one that multiplies by 1 - L^-1."""
     innovation_weight: Float[Array, " sample"]
     """1 / D"""
 
@@ -92,33 +120,25 @@ class CorrelatedCovariance(NamedTuple):
             return explained, (gain_x, gain_y, innovation_weight)
 
         nothing = (jnp.zeros(()),) * 3
-        _, (*gain, innovation) = jax.lax.scan(sweep, nothing, (weight, amplitude, cosine, sine))
-        share = jnp.asarray(correlation.sine_share, dtype=float)
-        return cls(weight, amplitude, jnp.stack([cosine, sine]), share, jnp.stack(gain), innovation)
-
-    def _carried(self, rows: Array, gain: Array, feedback: float) -> Array:
-        """What the earlier samples of each row pass on to each sample, through the state."""
-
-        def sweep(state: tuple[Array, Array], sample: tuple[Array, ...]) -> tuple[tuple, Array]:
-            values, a, c, s, gain_x, gain_y = sample
-            x, y = c * state[0] + s * state[1], c * state[1] - s * state[0]
-            new = values - feedback * a * x
-            return (x + gain_x * new, y + gain_y * new), a * x
-
-        nothing = (jnp.zeros(rows.shape[0]),) * 2
-        return jax.lax.scan(sweep, nothing, (rows.T, self.amplitude, *self.turn, *gain))[1].T
+        _, (x, y, innovation) = jax.lax.scan(sweep, nothing, (weight, amplitude, cosine, sine))
+        source = amplitude, correlation.sine_share * amplitude
+        return cls(
+            _variance(weight) + amplitude**2,
+            _recurrence(amplitude, cosine, sine, source, feedback=0.0),
+            _recurrence(amplitude, cosine, sine, (x, y), feedback=1.0),
+            innovation,
+        )
 
     def weigh(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C^-1 rows'"""
-        innovations = rows - self._carried(rows, self.gain, feedback=1.0)
+        innovations = rows - _carried(self.predicting, rows)
         return DiagonalCovariance(self.innovation_weight).weigh(innovations)
 
     def project(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C rows'"""
-        source = jnp.stack([self.amplitude, self.sine_share * self.amplitude])
-        below_diagonal = rows @ self._carried(rows, source, feedback=0.0).T
-        diagonal = _variance(self.weight) + self.amplitude**2
-        return (rows * diagonal[None, :]) @ rows.T + below_diagonal + below_diagonal.T
+        half = _carried(self.spreading, rows) + rows * self.variance[None, :] / 2
+        products = row_products(half, rows)
+        return products + products.T
 
 
 Covariance = DiagonalCovariance | CorrelatedCovariance

@@ -99,6 +99,15 @@ def solve_positive(
     )
 
 
+def row_products(
+    left: Float[Array, "left sample"],
+    right: Float[Array, "right sample"],
+    weight: Float[Array, " sample"] | float = 1.0,
+) -> Float[Array, "left right"]:
+    """left diag(weight) right'. For a few long rows, XLA's matrix product is slower on a CPU."""
+    return jax.lax.map(lambda row: right @ (weight * row), left)
+
+
 def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
     """Of a symmetric positive definite matrix."""
     return 2 * jnp.log(jnp.diag(cholesky(matrix))).sum()

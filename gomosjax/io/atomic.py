@@ -8,6 +8,8 @@ from pathlib import Path
 
 from gomosjax.errors import InputError
 
+DRAFT_PREFIX = ".gomosjax-"
+
 
 @contextmanager
 def _draft_of(path: Path) -> Iterator[Path]:
@@ -18,7 +20,7 @@ def _draft_of(path: Path) -> Iterator[Path]:
             raise InputError(f"{path}: cannot write: it is not a regular file")
         path.parent.mkdir(parents=True, exist_ok=True)
         # A folder, since a file from `tempfile` would keep permissions for its owner alone.
-        with tempfile.TemporaryDirectory(prefix=".gomosjax-", dir=path.parent) as folder:
+        with tempfile.TemporaryDirectory(prefix=DRAFT_PREFIX, dir=path.parent) as folder:
             yield Path(folder) / f"draft{path.suffix}"
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror or error}") from None

@@ -103,7 +103,7 @@ def _physical(stored: np.ndarray, scale: float | None) -> np.ndarray:
         return stored * scale
     if stored.dtype.kind == "f":
         with np.errstate(invalid="ignore"):  # damage can leave signalling NaNs
-            return stored.astype(float) + 0.0
+            return np.add(stored, 0.0, dtype=float)
     return stored.astype(np.int32)
 
 
@@ -140,7 +140,8 @@ def _read(stream: BufferedIOBase) -> Product:
     table = DESCRIPTOR_BYTES * header.integer("NUM_DSD", _MOST_DESCRIPTORS)
     end = MAIN_HEADER_BYTES + header.integer("SPH_SIZE", min(total, table + 10_000), table)
 
-    content = start + stream.read(total - MAIN_HEADER_BYTES + 1)
+    stream.seek(0)
+    content = stream.read(total + 1)
     if len(content) < total:
         raise InputError(f"truncated: {len(content)} bytes of the {total} that its header claims")
     if len(content) > total:

@@ -22,6 +22,7 @@ from gomosjax.io.level1b import read_level1b
 from gomosjax.io.level1b_writer import encode_level1b
 from gomosjax.io.level2 import read_fitted_spectra, read_profiles
 from gomosjax.io.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
+from gomosjax.io.parts import open_parts
 from gomosjax.io.tropomi import Region, is_tropomi, read_tropomi
 
 LEVEL1B, PROFILES, FITTED_SPECTRA = "Level 1b transmissions", "profiles", "fitted spectra"
@@ -39,14 +40,15 @@ def content_of(dataset: xr.Dataset) -> str | None:
     if not dataset.sizes.get("time"):
         return SOFT_CALIBRATION if "soft_calibration" in dataset else None
     # One altitude for each spectrum is a tangent point's.
-    if "altitude" not in dataset.variables or "vertical" in dataset.altitude.dims:
+    variables = dataset.variables
+    if "altitude" not in variables or "vertical" in variables["altitude"].dims:
         if spectrum_name(dataset, RADIANCE):
             return NADIR_SPECTRA
         if OZONE_COLUMN in dataset and "pressure_bounds" in dataset:
             return NADIR_OZONE
     if "altitude" not in dataset.variables:
         return SOLAR_SPECTRA if spectrum_name(dataset, IRRADIANCE) else None
-    if TRANSMITTANCE in dataset and set(dataset[TRANSMITTANCE].dims) == {"time", "spectral"}:
+    if TRANSMITTANCE in dataset and set(variables[TRANSMITTANCE].dims) == {"time", "spectral"}:
         return LEVEL1B
     if species_in(dataset) and "vertical" in dataset.dims:
         return PROFILES
@@ -64,7 +66,8 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     Args:
         path: `GOM_TRA_1P`, `GOM_NL__2P` or `GOM_EXT_2P` in any format version, plain or
             gzipped; the HARP form of the first two; nadir or solar spectra in HARP's form;
-            TROPOMI Level 1B; or a file that `write` made.
+            TROPOMI Level 1B; or a file that `write` made. A folder of parts from `retrieve`
+            opens lazily: its values are read when they are used.
         region: Of TROPOMI radiances, read only the ground pixels within these bounds in degrees:
             south, north, west and east.
 
@@ -84,6 +87,8 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
 
 
 def _read(path: Path, region: Region | None) -> xr.Dataset:
+    if path.is_dir():
+        return open_parts(path)
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
     with path.open("rb") as file:

@@ -1,5 +1,7 @@
 """`GOM_TRA_1P`: transmission spectra, as HARP gives them and with all that HARP leaves out."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -73,7 +75,9 @@ def _background(product: Product) -> dict[str, np.ndarray]:
     }
 
 
-def label_level1b(validity: np.ndarray, **values: ArrayLike) -> xr.Dataset:
+def label_level1b(
+    validity: np.ndarray, labelled: Mapping[str, xr.Variable], **values: ArrayLike
+) -> xr.Dataset:
     """Give the arrays of one occultation their names, dimensions and units."""
     variables = {
         "index": label(_TIME, np.arange(validity.size, dtype=np.int32), "record number"),
@@ -84,7 +88,7 @@ def label_level1b(validity: np.ndarray, **values: ArrayLike) -> xr.Dataset:
         attrs = {"units": units} if units else {}
         name = key.replace("transmittance", TRANSMITTANCE)
         variables[name] = label(dims, array, description, **attrs)
-    return xr.Dataset(variables)
+    return xr.Dataset({**variables, **labelled})
 
 
 def read_level1b(product: Product) -> xr.Dataset:
@@ -99,7 +103,10 @@ def read_level1b(product: Product) -> xr.Dataset:
         optional["solar_zenith_angle"] = geolocation["sun_zenith_angle_tangent"]
     if product.has("TRA_REF_STAR_SPECTRUM"):
         optional["reference_spectrum"] = product.record("TRA_REF_STAR_SPECTRUM")["ref_star_spec"]
-    level1b = label_level1b(
+    with np.errstate(invalid="ignore"):  # a negative variance gives NaN
+        uncertainty = np.sqrt(spectra["cov"], out=spectra["cov"])
+    return label_level1b(
+        labelled=identity(product, summary),
         datetime_start=to_datetime(spectra["dsr_time"]),
         datetime_length=product.header.integer("SAMP_DURATION") / 1000,
         validity=_record_flags(product.version, summary, spectra, auxiliary, geolocation),
@@ -110,7 +117,7 @@ def read_level1b(product: Product) -> xr.Dataset:
         wavelength=product.record("TRA_NOM_WAV_ASSIGNMENT")["nom_wl"],
         wavelength_shift=auxiliary["spec_shift" if product.version else "wl_assign"],
         transmittance=spectra["trans_spectra"],
-        transmittance_uncertainty=np.sqrt(np.where(spectra["cov"] >= 0, spectra["cov"], np.nan)),
+        transmittance_uncertainty=uncertainty,
         transmittance_validity=spectra["pcd_spec"],
         photometer_wavelength=occultation["fp_cen_wl"],
         photometer_signal=np.stack([spectra["fp1_data"], spectra["fp2_data"]], axis=1),
@@ -120,4 +127,3 @@ def read_level1b(product: Product) -> xr.Dataset:
         number_density=geolocation["air_density"],
         **optional,
     )
-    return level1b.assign(identity(product, summary))

@@ -1,7 +1,8 @@
 """netCDF: our own output, and the HARP form of it and of ESA's products."""
 
 import re
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +16,7 @@ from scipy.io import netcdf_file
 from gomosjax.conventions import (
     KERNEL_DIMENSION,
     TIME_UNITS,
+    padded,
     scale_between,
     to_datetime,
     to_seconds,
@@ -27,12 +29,13 @@ MOST_BYTES = 8_000_000_000
 _HARP_DIMENSIONS = ("time", "latitude", "longitude", "vertical", "spectral")
 _OWN_DIMENSIONS = "gomosjax_dimensions"
 _DECODED_ATTRIBUTES = {"_FillValue", "_Encoding", "scale_factor", "add_offset", "missing_value"}
+_LIBRARY = threading.RLock()  # netCDF and HDF5 crash if two threads enter them
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
     try:
-        with netCDF4.Dataset(path.resolve()) as file:
+        with _LIBRARY, netCDF4.Dataset(path.resolve()) as file:
             yield file
     except InputError:
         raise
@@ -44,18 +47,23 @@ def opened(path: Path) -> Iterator[netCDF4.Dataset]:
 def read_netcdf(path: Path) -> xr.Dataset:
     """Load a whole file, with times decoded and missing numbers as NaN."""
     with opened(path) as file:
-        attrs = {name: file.getncattr(name) for name in file.ncattrs()}
-        _check_version(attrs.get("gomosjax_format_version", FORMAT_VERSION))
+        attrs = read_attributes(file)
         size = sum(np.prod(v.shape, dtype=float) * 8 for v in file.variables.values())
         if size > MOST_BYTES:
             raise InputError(f"it holds {size / 1e9:.3g} GB; the limit is {MOST_BYTES / 1e9:g}")
         if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
             _check_length(path)
-        variables = {name: _decode(variable) for name, variable in file.variables.items()}
+        variables = {name: decode(variable) for name, variable in file.variables.items()}
         return xr.Dataset(variables, attrs=attrs)
 
 
-def _check_version(found: Any) -> None:
+def read_attributes(file: netCDF4.Dataset) -> dict[str, Any]:
+    attrs = {name: file.getncattr(name) for name in file.ncattrs()}
+    check_version(attrs.get("gomosjax_format_version", FORMAT_VERSION))
+    return attrs
+
+
+def check_version(found: Any) -> None:
     if not np.array_equal(found, FORMAT_VERSION):
         raise InputError(
             f"it has format version {found}, and this gomosjax reads {FORMAT_VERSION}: upgrade it"
@@ -71,12 +79,12 @@ def _check_length(path: Path) -> None:
             raise InputError("truncated: the netCDF file ends before its data do") from None
 
 
-def _decode(variable: netCDF4.Variable) -> xr.Variable:
+def decode(variable: netCDF4.Variable, rows: Any = ...) -> xr.Variable:
     attrs = {a: variable.getncattr(a) for a in variable.ncattrs() if a not in _DECODED_ATTRIBUTES}
     variable.set_auto_chartostring(False)
     if np.dtype(variable.dtype).kind != "f" and "scale_factor" not in variable.ncattrs():
         variable.set_auto_mask(False)
-    masked, dims = np.ma.asarray(variable[...]), list(variable.dimensions)
+    masked, dims = np.ma.asarray(variable[rows]), list(variable.dimensions)
     values: np.ndarray = masked.filled(np.nan) if masked.dtype.kind == "f" else masked.data
     if values.dtype == "S1" and dims:
         values = np.char.decode(
@@ -100,21 +108,49 @@ def _decode(variable: netCDF4.Variable) -> xr.Variable:
 
 def write_netcdf(dataset: xr.Dataset, path: Path, harp: bool) -> None:
     """Write netCDF-4, or the netCDF-3 that HARP reads."""
+    with _created(dataset, path, harp) as file:
+        encoded = {str(n): _encode(v, harp) for n, v in dataset.variables.items()}
+        # Defining all before writing any spares netCDF-3 from moving the data each time.
+        stored = [_define(file, name, *parts) for name, parts in encoded.items()]
+        for variable, (_, values, _) in zip(stored, encoded.values(), strict=True):
+            variable[...] = values
+
+
+def write_in_pieces(
+    whole: xr.Dataset, path: Path, pieces: Iterable[tuple[np.ndarray, xr.Dataset]]
+) -> None:
+    """Write netCDF-4 of the sizes and attributes of `whole`, from pieces and their row numbers."""
+    with _created(whole, path, harp=False) as file:
+        for dim, size in whole.sizes.items():
+            file.createDimension(str(dim), size)
+        for rows, piece in pieces:
+            for name, variable in piece.variables.items():
+                dims, values, attrs = _encode(variable, harp=False)
+                if name not in file.variables:
+                    _define(file, str(name), dims, values, attrs)
+                target = file.variables[str(name)]
+                in_one_run = (np.diff(rows) == 1).all()
+                target[slice(rows[0], rows[-1] + 1) if in_one_run else rows] = padded(
+                    values, target.shape[1:]
+                )
+
+
+@contextmanager
+def _created(dataset: xr.Dataset, path: Path, harp: bool) -> Iterator[netCDF4.Dataset]:
     attrs = {"gomosjax_version": version("gomosjax"), **dataset.attrs}
     attrs["gomosjax_format_version"] = np.int32(FORMAT_VERSION)
     attrs.pop("Conventions", None)
     if harp:
         attrs |= _harp_attributes(dataset)
     try:
-        with netCDF4.Dataset(
-            path.resolve(), "w", format="NETCDF3_64BIT_OFFSET" if harp else "NETCDF4"
-        ) as file:
+        with (
+            _LIBRARY,
+            netCDF4.Dataset(
+                path.resolve(), "w", format="NETCDF3_64BIT_OFFSET" if harp else "NETCDF4"
+            ) as file,
+        ):
             file.setncatts(attrs)
-            encoded = {str(n): _encode(v, harp) for n, v in dataset.variables.items()}
-            # Defining all before writing any spares netCDF-3 from moving the data each time.
-            stored = [_define(file, name, *parts) for name, parts in encoded.items()]
-            for variable, (_, values, _) in zip(stored, encoded.values(), strict=True):
-                variable[...] = values
+            yield file
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(str(error)) from None
 

@@ -43,14 +43,14 @@ class Scintillation:
 class Speckle(NamedTuple):
     """Isotropic scintillation across each spectrum."""
 
-    position: Float[Array, "ray pixel"]
+    position: Float[Array, " *ray pixel"]
     """Sideways distance of each colour's track from the red one's, in Fresnel scales."""
-    amplitude: Float[Array, "ray pixel"]
+    amplitude: Float[Array, " *ray pixel"]
     """Relative rms before any correction."""
-    photometer_correlation: Float[Array, "ray 1"]
+    photometer_correlation: Float[Array, " *ray 1"]
     """Between the red photometer and the pixel at the centre of its band."""
 
-    def residual(self, correlation: Float[Array, "ray pixel"]) -> Float[Array, "ray pixel"]:
+    def residual(self, correlation: Float[Array, " *ray pixel"]) -> Float[Array, " *ray pixel"]:
         """Relative rms after the correction, given the correlation function at `position`."""
         left = 1 - self.photometer_correlation * correlation
         return self.amplitude * jnp.sqrt(jnp.maximum(left, 1e-12))

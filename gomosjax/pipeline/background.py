@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from gomosjax.atmosphere.background import (
@@ -12,7 +11,7 @@ from gomosjax.atmosphere.background import (
     hydrostatic_temperature_k,
     modelled_background,
 )
-from gomosjax.conventions import values_in
+from gomosjax.records.occultations import Records
 
 _LEAST_LEVELS = 10
 _PLAUSIBLE_TEMPERATURE_K = (100.0, 2500.0)
@@ -27,12 +26,12 @@ class Air(NamedTuple):
 
 
 def _profile(
-    level1b: xr.Dataset, altitude: str, name: str, units: str
+    records: Records, altitude: str, name: str, units: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The positive values of a variable, by increasing altitude in km."""
-    if name not in level1b or altitude not in level1b:
+    if name not in records or altitude not in records:
         return np.array([]), np.array([])
-    altitude_km, values = values_in(level1b, altitude, "km"), values_in(level1b, name, units)
+    altitude_km, values = records.values_in(altitude, "km"), records.values_in(name, units)
     known = (
         np.isfinite(values) & (values > 0) & (altitude_km >= 0) & (altitude_km <= ALTITUDE_KM[-1])
     )
@@ -40,14 +39,12 @@ def _profile(
     return altitude_km, values[known][first]
 
 
-def air_of(
-    level1b: xr.Dataset, time: np.datetime64, latitude_deg: float, longitude_deg: float
-) -> Air:
-    """Continue the file's profiles with NRLMSISE-00. `level1b` holds the usable records only."""
+def air_of(records: Records, time: np.datetime64, latitude_deg: float, longitude_deg: float) -> Air:
+    """Continue the file's profiles with NRLMSISE-00."""
     model = modelled_background(time, latitude_deg, longitude_deg)
     log_model = np.log(model.air_density_cm3)
     level_km, density_cm3 = _profile(
-        level1b, "background_altitude", "background_air_density", "molec/cm3"
+        records, "background_altitude", "background_air_density", "molec/cm3"
     )
     log_ratio = np.log(density_cm3) - np.interp(level_km, ALTITUDE_KM, log_model)
     falls = (np.diff(density_cm3) < 0).all()
@@ -57,7 +54,7 @@ def air_of(
     log_density = CubicSpline(level_km, np.log(density_cm3))(inside_km)
     density_cm3 = np.exp(log_density + log_model - np.interp(inside_km, ALTITUDE_KM, log_model))
 
-    ray_km, ray_k = _profile(level1b, "altitude", "temperature", "K")
+    ray_km, ray_k = _profile(records, "altitude", "temperature", "K")
     plausible = (ray_k > _PLAUSIBLE_TEMPERATURE_K[0]) & (ray_k < _PLAUSIBLE_TEMPERATURE_K[1])
     ray_km, ray_k = ray_km[plausible], ray_k[plausible]
     if ray_km.size < 3:

@@ -1,53 +1,71 @@
-"""Running a compiled retrieval over a stream of jobs."""
+"""Running a compiled retrieval over a stream of jobs, in bounded memory."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Any, TypeVar
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+from gomosjax.pipeline.programs import Launcher
+
+Label = TypeVar("Label")
 
 
-@partial(jax.jit, static_argnames=("function", "recipe"))
-def _mapped(function: Callable[..., Result], recipe: Any, tables: Any, batch: Any) -> Result:
-    return jax.vmap(partial(function, recipe, tables))(batch)
+class Work(NamedTuple):
+    tables: Any
+    arrays: Any
+
+
+class _Batch:
+    def __init__(self, launcher: Launcher, tables: Any) -> None:
+        self.launcher, self.tables = launcher, tables
+        self.members: list[Any] = []
+        self.wait: Callable[[], list[Any]] | None = None
+
+    def start(self) -> Callable[[], list[Any]]:
+        self.wait = self.wait or self.launcher.start(self.tables, self.members)
+        return self.wait
+
+    @cached_property
+    def results(self) -> list[Any]:
+        return self.start()()
 
 
 def run_in_batches(
-    function: Callable[[Any, Any, Any], Result],
-    recipe: Any,
-    jobs: Iterable[tuple[Job, Any, Any]],
-    size: int,
-) -> Iterator[tuple[Job, Result]]:
-    """Each job with `function(recipe, tables, arrays)` of its tables and arrays, in any order.
+    launcher: Launcher, jobs: Iterable[tuple[Label, Work | None]]
+) -> Iterator[tuple[Label, Any]]:
+    """Each label in order, with the result of its work, or None if it has none.
 
-    Jobs that have the same tables and shapes share a call.
+    Work with the same tables and shapes shares a batch. JAX computes in the background, so the
+    next jobs are read while a batch runs.
     """
+    # Room for a running batch and two that fill. A rarer shape than that goes part empty.
+    most_waiting = 3 * launcher.size - 2
+    queue: deque[tuple[Label, _Batch | None, int]] = deque()
+    filling: dict[Hashable, _Batch] = {}
+    waiting = 0
 
-    def run(batch: list[tuple[Job, Any, Any]]) -> list[tuple[Job, Result]]:
-        labels, (tables, *_), arrays = zip(*batch, strict=True)
-        with jax.enable_x64(True):
-            if size == 1:
-                return [(labels[0], jax.device_get(function(recipe, tables, arrays[0])))]
-            padded = arrays + arrays[-1:] * (size - len(batch))
-            stacked = jax.tree.map(lambda *each: np.stack(each), *padded)
-            leaves, structure = jax.tree.flatten(
-                jax.device_get(_mapped(function, recipe, tables, stacked))
-            )
-        return [
-            (job, jax.tree.unflatten(structure, [leaf[n] for leaf in leaves]))
-            for n, job in enumerate(labels)
-        ]
+    def finish(most: int) -> Iterator[tuple[Label, Any]]:
+        nonlocal waiting
+        while queue and (queue[0][1] is None or waiting > most):
+            label, batch, place = queue.popleft()
+            waiting -= batch is not None
+            yield label, None if batch is None else batch.results[place]
 
-    waiting = defaultdict(list)
-    for job in jobs:
-        key = id(job[1]), *map(np.shape, jax.tree.leaves(job[2]))
-        waiting[key].append(job)
-        if len(waiting[key]) == size:
-            yield from run(waiting.pop(key))
-    for batch in waiting.values():
-        yield from run(batch)
+    for label, work in jobs:
+        if work is None:
+            queue.append((label, None, 0))
+        else:
+            key = id(work.tables), *map(np.shape, jax.tree.leaves(work.arrays))
+            if key not in filling or filling[key].wait:
+                filling[key] = _Batch(launcher, work.tables)
+            batch = filling[key]
+            queue.append((label, batch, len(batch.members)))
+            batch.members.append(work.arrays)
+            waiting += 1
+            if len(batch.members) == launcher.size:
+                filling.pop(key).start()
+        yield from finish(most_waiting)
+    yield from finish(0)

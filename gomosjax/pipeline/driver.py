@@ -1,21 +1,32 @@
 """`retrieve`: spectra in, one dataset of results out, for any recipe."""
 
 import os
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
 
 import xarray as xr
 
-from gomosjax.errors import InputError
+from gomosjax.errors import InputError, NothingUsableError
+from gomosjax.io.files import write
+from gomosjax.io.lazy import Outline, open_lazily
+from gomosjax.io.parts import join_parts, open_parts, part_files
 from gomosjax.io.tropomi import Region
-from gomosjax.pipeline.nadir.driver import retrieve_nadir
+from gomosjax.pipeline.cluster import check_cluster, cluster_outcomes
+from gomosjax.pipeline.nadir.driver import NadirMethod
 from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
-from gomosjax.pipeline.occultations import retrieve_occultations
+from gomosjax.pipeline.occultations import OccultationMethod
 from gomosjax.pipeline.product import Extras
-from gomosjax.pipeline.sources import Input, Inputs, Progress, Sources
+from gomosjax.pipeline.programs import MOST_BATCH
+from gomosjax.pipeline.resuming import claimed, discard, run_into
+from gomosjax.pipeline.sources import Input, Inputs, Progress, Source, Sources, check_output
 from gomosjax.pipeline.spectroscopy import CrossSections
+from gomosjax.pipeline.stream import Method, Stream, gather, outcomes
 from gomosjax.retrievals.nadir.recipe import is_nadir
 from gomosjax.retrievals.recipe import DEFAULT_RECIPE
 
-_MOST_BATCH = 1024
+_Streamer = Callable[[Sequence[Source]], Stream]
 
 
 def retrieve(
@@ -30,7 +41,10 @@ def retrieve(
     slit: str | os.PathLike[str] | None = None,
     soft_calibration: Input | None = None,
     region: Region | None = None,
-    batch_size: int = 1,
+    output: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    batch_size: int | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Retrieve profiles from GOMOS transmissions, or ozone from nadir spectra.
@@ -50,25 +64,84 @@ def retrieve(
         slit: In nadir, a text file of the slit function.
         soft_calibration: In nadir, what `nadir.soft_calibration` gave, or a file of it.
         region: In nadir, keep the ground pixels within south, north, west and east, in degrees.
-        batch_size: Retrievals that are mapped in one compiled call. One suits a CPU.
+        output: Write the results as they come, so that the same call resumes a stopped run. A
+            name with a suffix is one file; any other, or one that ends in a slash, is a folder
+            of parts. Without it, all results are held in memory.
+        workers: Share the inputs among so many local Dask workers, at most one for each core.
+        scheduler: Or among the workers of the Dask scheduler at this address.
+        batch_size: Retrievals that one device maps in one call. It is chosen for the device.
         progress: Called with the number of inputs done and their total.
 
     Returns:
         One row on `time` for each occultation or ground pixel, in the order of the inputs.
+        With `output`, the values may stay on disk until they are used.
 
     Raises:
-        InputError: A setting is wrong, or no input is usable.
+        InputError: A setting is wrong, no input is usable, or the output cannot be written.
     """
-    if not 1 <= batch_size <= _MOST_BATCH:
-        raise InputError(f"the batch size must be from 1 to {_MOST_BATCH}, not {batch_size}")
+    if batch_size is not None and not 1 <= batch_size <= MOST_BATCH:
+        raise InputError(f"the batch size must be from 1 to {MOST_BATCH}, not {batch_size}")
     calibration = Calibration(solar, slit, soft_calibration)
+    method: Method
     if is_nadir(recipe):
         if error_budget:
             raise InputError(f"{recipe}: an error budget needs an occultation recipe")
-        setup = NadirSetup(recipe, cross_sections, calibration)
-        return retrieve_nadir(Sources(inputs, progress), setup, region, fits, batch_size)
-    for name, given in (calibration._asdict() | {"region": region}).items():
-        if given is not None:
-            raise InputError(f"{recipe}: {name} needs a nadir recipe, such as opera or godfit")
-    sources, extras = Sources(inputs, progress), Extras(covariance, fits)
-    return retrieve_occultations(sources, recipe, cross_sections, extras, error_budget, batch_size)
+        method = NadirMethod(NadirSetup(recipe, cross_sections, calibration), region, fits)
+    else:
+        for name, given in (calibration._asdict() | {"region": region}).items():
+            if given is not None:
+                raise InputError(f"{recipe}: {name} needs a nadir recipe, such as opera or godfit")
+        method = OccultationMethod(recipe, cross_sections, Extras(covariance, fits), error_budget)
+    stream: _Streamer = partial(outcomes, method, batch_size=batch_size)
+    if workers is not None or scheduler is not None:
+        check_cluster(workers, scheduler)
+        stream = partial(
+            cluster_outcomes, method, batch_size=batch_size, workers=workers, scheduler=scheduler
+        )
+
+    if output is None:
+        return _in_memory(method, Sources(inputs, progress), stream)
+    path = Path(output)
+    if os.fspath(output).endswith(("/", os.sep)) or not path.suffix or os.path.isdir(path):  # noqa: PTH112
+        return _into_folder(path, method, Sources(inputs, progress, outside=path), stream)
+    folder = path.with_name(f"{path.name}.parts")
+    sources = Sources(inputs, progress, outside=folder)
+    files = [source.item for source in sources.listed if source.identity]
+    extras = [given for given in calibration if isinstance(given, str | os.PathLike)]
+    check_output(path, [*files, *extras], replace_profiles=True)
+    if len(sources.listed) == len(files) > 1:
+        return _into_file(path, folder, method, sources, stream)
+    results = _in_memory(method, sources, stream)
+    write(results, path)
+    return results
+
+
+def _in_memory(method: Method, sources: Sources, stream: _Streamer) -> xr.Dataset:
+    with closing(stream(sources.listed)) as results:
+        return gather(method, sources, results)
+
+
+def _into_folder(folder: Path, method: Method, sources: Sources, stream: _Streamer) -> xr.Dataset:
+    if not all(source.identity for source in sources.listed):
+        raise InputError(f"{folder}: a folder of parts needs files as inputs, not datasets")
+    with claimed(folder):
+        run_into(folder, method, sources, stream)
+        return open_parts(folder)
+
+
+def _into_file(
+    path: Path, folder: Path, method: Method, sources: Sources, stream: _Streamer
+) -> xr.Dataset:
+    """By way of parts, which bound the memory and let the run resume."""
+    with claimed(folder):
+        try:
+            run_into(folder, method, sources, stream)
+        except InputError as error:
+            if isinstance(error, NothingUsableError) or (
+                folder.is_dir() and not part_files(folder)
+            ):
+                discard(folder)
+            raise
+        join_parts(folder, path)
+        discard(folder)
+    return open_lazily([Outline.of(path)], slice(None))

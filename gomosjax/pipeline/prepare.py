@@ -13,7 +13,7 @@ from gomosjax.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
 from gomosjax.errors import InputError
 from gomosjax.pipeline.background import Air, air_of
 from gomosjax.pipeline.spectra import usable_spectra
-from gomosjax.records.occultations import LONGEST_GAP_S
+from gomosjax.records.occultations import LONGEST_GAP_S, Records
 from gomosjax.retrievals.inputs import RAY_BUCKETS, Occultation
 from gomosjax.retrievals.photometer import BLOCKS
 from gomosjax.retrievals.recipe import Recipe
@@ -28,7 +28,7 @@ _DEFAULT_RAY_NM = 500.0
 
 class Prepared(NamedTuple):
     occultation: Occultation
-    records: xr.Dataset
+    records: Records
     """The measurements that give the levels, from the lowest upward."""
     air: Air
     reference: int
@@ -37,10 +37,13 @@ class Prepared(NamedTuple):
 
 def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
     """The unflagged records under the top whose place makes sense, from the lowest upward."""
-    seconds, altitude_km = to_seconds(level1b.datetime_start), values_in(level1b, "altitude", "km")
+    seconds, altitude_km = (
+        to_seconds(level1b.variables["datetime_start"].values),
+        values_in(level1b, "altitude", "km"),
+    )
     usable = np.isfinite(seconds) & (altitude_km > 0) & (altitude_km <= top_km)
     if "validity" in level1b:
-        usable &= level1b.validity.values == 0
+        usable &= level1b.variables["validity"].values == 0
     for name, most in (("latitude", 90), ("longitude", 360)):
         for prefix in ("", "sensor_"):
             usable &= np.abs(values_in(level1b, prefix + name, "degree")) <= most
@@ -54,14 +57,16 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
     # Keep the longest chain in which the ray climbs at a possible speed. That drops a record
     # with a wrong time or altitude, and the return leg of a star that sets and rises again.
     altitude_km, seconds = altitude_km[rows], seconds[rows]
+
+    def possible(rise_km: np.ndarray, wait_s: np.ndarray) -> np.ndarray:
+        slow_enough = rise_km <= _FASTEST_KM_S * np.abs(wait_s)
+        return (rise_km >= _LEAST_STEP_KM) & slow_enough & (np.abs(wait_s) < LONGEST_GAP_S)
+
+    if possible(np.diff(altitude_km), np.diff(seconds)).all():
+        return rows
     length, previous = np.ones(rows.size, int), np.full(rows.size, -1)
     for row in range(1, rows.size):
-        rise_km, wait_s = altitude_km[row] - altitude_km[:row], np.abs(seconds[row] - seconds[:row])
-        follows = (
-            (rise_km >= _LEAST_STEP_KM)
-            & (rise_km <= _FASTEST_KM_S * wait_s)
-            & (wait_s < LONGEST_GAP_S)
-        )
+        follows = possible(altitude_km[row] - altitude_km[:row], seconds[row] - seconds[:row])
         if follows.any():
             previous[row] = np.argmax(follows * length[:row])
             length[row] = length[previous[row]] + 1
@@ -72,14 +77,14 @@ def _located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
 
 
 def _viewing(
-    records: xr.Dataset, seconds: np.ndarray, reference: int
+    records: Records, seconds: np.ndarray, reference: int
 ) -> tuple[float, float, np.ndarray]:
     """The Earth's curvature radius, the satellite's height above it, and the sideways speed."""
 
     def position_km(prefix: str) -> tuple[np.ndarray, np.ndarray]:
-        place = [values_in(records, prefix + name, "degree") for name in ("latitude", "longitude")]
+        place = [records.values_in(prefix + name, "degree") for name in ("latitude", "longitude")]
         axes = local_axes(*place)
-        height_km = values_in(records, prefix + "altitude", "km")
+        height_km = records.values_in(prefix + "altitude", "km")
         return surface_position_km(*place) + height_km[:, None] * axes[2], axes
 
     (tangent_km, (east, north, up)), (satellite_km, _) = position_km(""), position_km("sensor_")
@@ -94,37 +99,37 @@ def _viewing(
         sight_km[reference] @ east[reference], sight_km[reference] @ north[reference]
     )
     earth_km = curvature_radius_km(
-        values_in(records, "latitude", "degree")[reference], np.degrees(azimuth)
+        records.values_in("latitude", "degree")[reference], np.degrees(azimuth)
     )
     centre_km = (
         tangent_km[reference]
-        - (earth_km + values_in(records, "altitude", "km")[reference]) * up[reference]
+        - (earth_km + records.values_in("altitude", "km")[reference]) * up[reference]
     )
     height_km = float(np.linalg.norm(satellite_km[reference] - centre_km)) - earth_km
     velocity_km_s = np.gradient(tangent_km, seconds, axis=0)
     return earth_km, height_km, np.abs((velocity_km_s * across).sum(axis=1)) / range_km
 
 
-def _red_photometer(records: xr.Dataset, samples: int, setting: bool) -> np.ndarray:
-    absent = np.zeros((records.sizes["time"], samples - samples % BLOCKS))
+def _red_photometer(records: Records, samples: int, setting: bool) -> np.ndarray:
+    absent = np.zeros((len(records), samples - samples % BLOCKS))
     if "photometer_signal" not in records or "photometer_wavelength" not in records:
         return absent
-    red = int(np.argmax(values_in(records, "photometer_wavelength", "nm")))
-    signal = records.photometer_signal.values[:, red].astype(float)
+    red = int(np.argmax(records.values_in("photometer_wavelength", "nm")))
+    signal = records["photometer_signal"][:, red].astype(float)
     if signal.shape != absent.shape:
         raise InputError(
             f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}"
         )
     valid = (np.abs(signal) < 1e12).all(axis=1)
     if "photometer_validity" in records:
-        valid &= records.photometer_validity.values[:, red] == 0
+        valid &= records["photometer_validity"][:, red] == 0
     return np.where(valid[:, None], signal[:, ::-1] if setting else signal, 0.0)
 
 
 def _setting(
-    level1b: xr.Dataset, name: str, units: str, default: float, bounds: tuple[float, float]
+    records: Records, name: str, units: str, default: float, bounds: tuple[float, float]
 ) -> float:
-    value = float(values_in(level1b, name, units)) if name in level1b else np.nan
+    value = float(records.values_in(name, units)) if name in records else np.nan
     if np.isnan(value):
         return default
     if not bounds[0] <= value <= bounds[1]:
@@ -134,7 +139,7 @@ def _setting(
 
 def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
     """Choose the rays and pixels of one occultation, or say why it has too few."""
-    located = level1b.isel(time=_located_records(level1b, recipe.rays.top_km))
+    located = Records(level1b, _located_records(level1b, recipe.rays.top_km))
     spectra = usable_spectra(located, recipe)
     enough = (spectra.weight > 0).sum(axis=1) >= _LEAST_PIXELS
     lit = enough & (spectra.signal_to_noise >= recipe.rays.least_signal_to_noise)
@@ -165,11 +170,11 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
     if recipe.joint and recipe.joint.channels_nm:
         spectra = spectra.nearest(recipe.joint.channels_nm)
 
-    records = located.isel(time=np.flatnonzero(lit))
-    seconds, tangent_km = to_seconds(records.datetime_start), values_in(records, "altitude", "km")
+    records = Records(level1b, located.rows[lit])
+    seconds, tangent_km = to_seconds(records["datetime_start"]), records.values_in("altitude", "km")
     reference = int(np.abs(tangent_km - REFERENCE_ALTITUDE_M / 1e3).argmin())
-    place = [values_in(records, name, "degree")[reference] for name in ("latitude", "longitude")]
-    time = records.datetime_start.values[reference]
+    place = [records.values_in(name, "degree")[reference] for name in ("latitude", "longitude")]
+    time = records["datetime_start"][reference]
     air = air_of(records, time, *place)
     typical = typical_gases_cm3(time, place[0], air.background) if recipe.joint else {}
     prior_cm3 = [typical.get(gas, 0 * ALTITUDE_KM) for gas in recipe.spectral.gases if typical]

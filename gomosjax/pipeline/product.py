@@ -23,7 +23,6 @@ from gomosjax.conventions import (
     quantity,
     to_datetime,
     to_seconds,
-    values_in,
 )
 from gomosjax.models.refraction import CM_PER_KM
 from gomosjax.optics.cross_sections import CrossSection
@@ -139,14 +138,13 @@ def _columns(
 def _circumstances(prepared: Prepared) -> Variables:
     records, occultation, reference = prepared.records, prepared.occultation, prepared.reference
     seconds = (
-        to_seconds(records.datetime_start.values[reference])
-        + np.asarray(occultation.exposure_s) / 2
+        to_seconds(records["datetime_start"][reference]) + np.asarray(occultation.exposure_s) / 2
     )
-    latitude, longitude = (values_in(records, name, "degree") for name in ("latitude", "longitude"))
-    altitude_km = values_in(records, "altitude", "km")
+    latitude, longitude = (records.values_in(name, "degree") for name in ("latitude", "longitude"))
+    altitude_km = records.values_in("altitude", "km")
     sun_deg = np.nan
     if "solar_zenith_angle" in records:
-        sun_deg = values_in(records, "solar_zenith_angle", "degree")[reference]
+        sun_deg = records.values_in("solar_zenith_angle", "degree")[reference]
     if not 0 < sun_deg <= 180:
         sun_deg = float(solar_zenith_angle_deg(seconds, latitude[reference], longitude[reference]))
     background = prepared.air.background
@@ -222,9 +220,9 @@ def profile_row(
     tables: dict[str, CrossSection],
     source: str,
     extras: Extras,
-) -> xr.Dataset:
+) -> Variables:
     """Label a result whose arrays are on the host."""
-    count, result = prepared.records.sizes["time"], retrieval.fit
+    count, result = len(prepared.records), retrieval.fit
     good = np.asarray(result.good)[:count]
     finite = all(np.isfinite(array[:count]).all() for array in jax.tree.leaves(result.profiles))
     good = good & (good.sum() >= LEAST_RAYS and finite)
@@ -279,4 +277,4 @@ def profile_row(
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source
     if extras.fits:
         variables |= _fits(prepared, result, good)
-    return xr.Dataset({name: v.set_dims(("time", *v.dims)) for name, v in variables.items()})
+    return variables

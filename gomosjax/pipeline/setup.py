@@ -18,18 +18,28 @@ from gomosjax.retrievals.inputs import Occultation, Tables, tabulate
 from gomosjax.retrievals.recipe import DEFAULT_RECIPE, Recipe, load_recipe
 
 
+def choose(
+    name: str | os.PathLike[str], given: CrossSections | None
+) -> tuple[Recipe, dict[str, CrossSection]]:
+    """A recipe, and the cross sections that it fits."""
+    recipe = load_recipe(name)
+    fit = recipe.spectral
+    return recipe, choose_cross_sections(fit.gases, fit.interferers, fit.range_nm, given)
+
+
 class Setup(NamedTuple):
     recipe: Recipe
     cross_sections: dict[str, CrossSection]
     tables: Tables
 
     @classmethod
-    def load(cls, name: str | os.PathLike[str], given: CrossSections | None) -> "Setup":
-        recipe = load_recipe(name)
-        fit = recipe.spectral
-        chosen = choose_cross_sections(fit.gases, fit.interferers, fit.range_nm, given)
+    def of(cls, recipe: Recipe, chosen: dict[str, CrossSection]) -> "Setup":
         with jax.enable_x64(True):
             return cls(recipe, chosen, tabulate(recipe, chosen))
+
+    @classmethod
+    def load(cls, name: str | os.PathLike[str], given: CrossSections | None) -> "Setup":
+        return cls.of(*choose(name, given))
 
     def function(self, occultation: Occultation) -> RetrievalFunction:
         return RetrievalFunction(self.recipe, tuple(self.cross_sections), self.tables, occultation)

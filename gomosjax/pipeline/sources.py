@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from gomosjax.errors import InputError, InputWarning, OtherProductError
+from gomosjax.errors import InputError, InputWarning, NothingUsableError, OtherProductError
 from gomosjax.io.atomic import check_writable
 from gomosjax.io.files import (
     LEVEL1B,
@@ -39,7 +39,33 @@ _HINTS: dict[tuple[str | None, ...], str] = {
 
 class Source(NamedTuple):
     item: Path | xr.Dataset
+    name: str
+    """As messages give it."""
+    identity: str = ""
+    """The real path of a file."""
     in_folder: bool = False
+
+    def absolute(self) -> "Source":
+        """For a process with another working directory."""
+        return self._replace(item=self.item.absolute()) if isinstance(self.item, Path) else self
+
+    def load(self, *wanted: str, region: Region | None = None) -> tuple[str, xr.Dataset] | None:
+        """The name and dataset of one of the `wanted` kinds of product; None if passed over."""
+        try:
+            item = self.item
+            dataset = item if isinstance(item, xr.Dataset) else read(item, region=region)
+            content = content_of(dataset)
+            if content not in wanted:
+                is_netcdf = self.name.lower().endswith(".nc")
+                raise (OtherProductError if is_netcdf else InputError)(
+                    f"{self.name}: it holds {content or 'other data'}, not {' or '.join(wanted)}"
+                    + _HINTS.get((content, *wanted), "")
+                )
+        except OtherProductError:
+            if self.in_folder:  # a folder of inputs often holds earlier results too
+                return None
+            raise
+        return self.name, dataset
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -53,77 +79,89 @@ def _walk(folder: Path) -> Iterator[Path]:
 class Sources:
     """The inputs of one call, in order. A bad one is reported and the rest go on."""
 
-    def __init__(self, inputs: Inputs, progress: Progress | None = None) -> None:
+    def __init__(
+        self, inputs: Inputs, progress: Progress | None = None, outside: Path | None = None
+    ) -> None:
+        """List the inputs, each file once. Folders and patterns give none from `outside`."""
         self.failures: list[str] = []
+        self.listed: list[Source] = []
         self._progress = progress or (lambda done, total: None)
         self._passed_over: list[str] = []
-        self._sources: list[Source] = []
+        self._seen: set[str] = set()
+        self._outside = os.path.realpath(outside) + os.sep if outside else None
         for item in [inputs] if isinstance(inputs, str | os.PathLike | xr.Dataset) else inputs:
             if isinstance(item, xr.Dataset):
-                self._sources.append(Source(item))
+                name = item.encoding.get("source", f"dataset {len(self.listed) + 1}")
+                self.listed.append(Source(item, name))
             else:
                 self._add_paths(os.fspath(item))
+
+    def _is_output(self, real: str) -> bool:
+        return self._outside is not None and (real + os.sep).startswith(self._outside)
+
+    def _add(self, path: Path, real: str, in_folder: bool) -> None:
+        if real not in self._seen:
+            self._seen.add(real)
+            self.listed.append(Source(path, printable(str(path)), real, in_folder))
 
     def _add_paths(self, pattern: str) -> None:
         matches = [] if os.path.lexists(pattern) else glob.glob(pattern, recursive=True)  # noqa: PTH207
         for path in map(Path, sorted(matches) or [pattern]):
-            if not os.path.isdir(path):  # noqa: PTH112 (it never raises)
-                self._sources.append(Source(path))
+            if self._is_output(real := os.path.realpath(path)):
                 continue
-            before = len(self._sources)
-            for found in _walk(path):
-                if _PRODUCT_NAME.fullmatch(found.name) or found.is_dir():
-                    self._sources.append(Source(found, in_folder=True))
-                else:
-                    self._passed_over.append(printable(found.name))
-            if len(self._sources) == before:
-                self.fail(
-                    f"{printable(str(path))}: the folder has no GOM_*, *.N1, *.N1.gz or *.nc file"
-                )
+            if os.path.isdir(path):  # noqa: PTH112 (it never raises)
+                self._add_folder(path)
+            else:
+                self._add(path, real, in_folder=False)
 
-    def paths(self) -> list[Path]:
-        return [item for item, _ in self._sources if isinstance(item, Path)]
+    def _add_folder(self, folder: Path) -> None:
+        empty = True
+        for found in _walk(folder):
+            if self._is_output(real := os.path.realpath(found)):
+                continue
+            if _PRODUCT_NAME.fullmatch(found.name) or found.is_dir():
+                self._add(found, real, in_folder=True)
+                empty = False
+            else:
+                self._passed_over.append(printable(found.name))
+        if empty:
+            name = printable(str(folder))
+            self.fail(f"{name}: the folder has no GOM_*, *.N1, *.N1.gz or *.nc file")
 
     def fail(self, message: str) -> None:
         self.failures.append(message)
         warnings.warn(message, InputWarning, stacklevel=4)
 
-    def read(self, *wanted: str, region: Region | None = None) -> Iterator[tuple[str, xr.Dataset]]:
+    def pass_over(self, source: Source) -> None:
+        self._passed_over.append(Path(source.name).name)
+
+    def counted(self) -> Iterator[Source]:
+        """The sources, with the progress reported."""
+        for done, source in enumerate(self.listed):
+            self._progress(done, len(self.listed))
+            yield source
+        self._progress(len(self.listed), len(self.listed))
+
+    def read(self, *wanted: str) -> Iterator[tuple[str, xr.Dataset]]:
         """The name and dataset of each input that holds one of the `wanted` kinds of product."""
-        seen = set()
-        for done, (item, in_folder) in enumerate(self._sources):
-            self._progress(done, len(self._sources))
-            if isinstance(item, Path):
-                if (real := os.path.realpath(item)) in seen:
-                    continue
-                seen.add(real)
+        for source in self.counted():
             try:
-                dataset = item if isinstance(item, xr.Dataset) else read(item, region=region)
-                name = dataset.encoding.get("source", f"dataset {done + 1}")
-                content = content_of(dataset)
-                if content not in wanted:
-                    is_netcdf = name.lower().endswith(".nc")
-                    raise (OtherProductError if is_netcdf else InputError)(
-                        f"{name}: it holds {content or 'other data'}, not {' or '.join(wanted)}"
-                        + _HINTS.get((content, *wanted), "")
-                    )
+                loaded = source.load(*wanted)
             except InputError as error:
-                # A folder of inputs often holds earlier results too.
-                if in_folder and isinstance(error, OtherProductError):
-                    self._passed_over.append(printable(Path(str(item)).name))
-                else:
-                    self.fail(str(error))
+                self.fail(str(error))
+                continue
+            if loaded:
+                yield loaded
             else:
-                yield name, dataset
-        self._progress(len(self._sources), len(self._sources))
+                self.pass_over(source)
 
     def report(self, usable: int) -> dict[str, str]:
         """Attributes that list what was left out. Raises if nothing was `usable`."""
         if not usable:
             if len(self.failures) == 1:
-                raise InputError(self.failures[0])
+                raise NothingUsableError(self.failures[0])
             counts = f"{len(self.failures)} failed, {len(self._passed_over)} hold other data"
-            raise InputError(f"no input is usable ({counts})")
+            raise NothingUsableError(f"no input is usable ({counts})")
         lists = {FAILED_INPUTS: self.failures, "ignored_files": self._passed_over}
         return {name: "\n".join(entries) for name, entries in lists.items() if entries}
 
@@ -134,8 +172,8 @@ def check_output(path: Path, inputs: Inputs, replace_profiles: bool = False) -> 
     if not path.exists():
         return
     with warnings.catch_warnings(action="ignore", category=InputWarning):
-        found = Sources(inputs).paths()
-    if os.path.realpath(path) in map(os.path.realpath, found):
+        found, real = Sources(inputs).listed, os.path.realpath(path)
+    if any(source.identity == real for source in found):
         with suppress(InputError):
             if replace_profiles and content_of(read(path)) in (PROFILES, NADIR_OZONE):
                 return

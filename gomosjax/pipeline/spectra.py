@@ -1,14 +1,14 @@
 """Which pixels of a Level 1b dataset may be fitted, and with what weight."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from jaxtyping import Float
 
-from gomosjax.conventions import BAD_PIXEL_FLAGS, TRANSMITTANCE, UNUSABLE_RANGE_FLAG, values_in
+from gomosjax.conventions import BAD_PIXEL_FLAGS, TRANSMITTANCE, UNUSABLE_RANGE_FLAG
 from gomosjax.errors import InputError
+from gomosjax.records.occultations import Records
 from gomosjax.retrievals.recipe import Recipe
 
 _PIXEL_MULTIPLE = 118  # GOMOS has 12 times this; masking a few then needs no new compilation
@@ -30,9 +30,10 @@ class Spectra(NamedTuple):
     @property
     def signal_to_noise(self) -> Float[np.ndarray, " ray"]:
         """Of the mean transmission, whose best weights favour the pixels that see light."""
-        normalised = self.transmission * np.sqrt(self.weight)
+        normalised = np.sqrt(self.weight)
+        normalised *= self.transmission
         # Products of neighbours, unlike squares, average to zero on noise.
-        return np.sqrt(np.maximum((normalised[:, 1:] * normalised[:, :-1]).sum(axis=1), 0))
+        return np.sqrt(np.maximum(np.vecdot(normalised[:, 1:], normalised[:, :-1]), 0))
 
     def nearest(self, channels_nm: Sequence[float]) -> "Spectra":
         """One pixel for each channel, passing over those that are mostly unusable."""
@@ -46,20 +47,30 @@ class Spectra(NamedTuple):
         return Spectra(*(array[..., pixels] for array in self))
 
 
-def _spikes(transmission: np.ndarray, error: np.ndarray) -> np.ndarray:
+def _spikes(
+    transmission: np.ndarray, error: np.ndarray, usable: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pixels that stand above both neighbours by more than the slit allows: cosmic rays."""
-    found = np.zeros(transmission.shape, bool)
+    ceiling = _SPIKE_SIGMAS * error
+    ceiling += transmission
+    ceiling[~usable] = -np.inf
     for step, share in _SPIKE_SHARES.items():
-        around = np.fmax(transmission[:, : -2 * step], transmission[:, 2 * step :])
-        noise = np.fmax(error[:, : -2 * step], error[:, 2 * step :])
-        excess = transmission[:, step:-step] - around
-        found[:, step:-step] |= excess > _SPIKE_SIGMAS * noise + share * np.abs(around)
-    return found
+        # Few pixels pass this cheap test against one neighbour.
+        high = usable[:, step:-step] & (transmission[:, step:-step] > ceiling[:, : -2 * step])
+        ray, left = np.divmod(np.flatnonzero(high), high.shape[1])
+        sides = ray, np.stack([left, left + 2 * step])
+        around, noise = (
+            np.fmax(*np.where(usable[sides], values[sides], np.nan))
+            for values in (transmission, error)
+        )
+        excess = transmission[ray, left + step] - around
+        found = excess > _SPIKE_SIGMAS * noise + share * np.abs(around)
+        yield ray[found], left[found] + step
 
 
-def usable_spectra(level1b: xr.Dataset, recipe: Recipe) -> Spectra:
+def usable_spectra(records: Records, recipe: Recipe) -> Spectra:
     """The fitted range by increasing wavelength; a pixel that cannot be used has no weight."""
-    nominal_nm = values_in(level1b, "wavelength", "nm")
+    nominal_nm = records.values_in("wavelength", "nm")
     first_nm, last_nm = recipe.spectral.range_nm
     pixels = np.flatnonzero((nominal_nm >= first_nm) & (nominal_nm <= last_nm))
     pixels = pixels[np.argsort(nominal_nm[pixels], kind="stable")]
@@ -70,37 +81,41 @@ def usable_spectra(level1b: xr.Dataset, recipe: Recipe) -> Spectra:
         )
     if (np.diff(nominal_nm[pixels]) == 0).any():
         raise InputError("two of its pixels have the same wavelength")
-    if f"{TRANSMITTANCE}_uncertainty" not in level1b:
+    if f"{TRANSMITTANCE}_uncertainty" not in records:
         raise InputError(f"it has no variable {TRANSMITTANCE}_uncertainty")
     real = np.arange(pixels.size + -pixels.size % _PIXEL_MULTIPLE) < pixels.size
     pixels = np.pad(pixels, (0, real.size - pixels.size), mode="edge")
     pixel_nm = nominal_nm[pixels]
 
-    def chosen(name: str, dtype: type) -> np.ndarray:
-        if name not in level1b:
-            return np.zeros((level1b.sizes["time"], pixels.size), dtype)
-        return level1b.variables[name].transpose("time", "spectral").values[:, pixels].astype(dtype)
+    in_one_piece = (np.diff(pixels) == 1).all()
+    columns = slice(pixels[0], pixels[-1] + 1) if in_one_piece else pixels[None, :]
+    rows = records.rows if in_one_piece else records.rows[:, None]
 
-    transmission, error = (
-        chosen(TRANSMITTANCE, float),
-        chosen(f"{TRANSMITTANCE}_uncertainty", float),
-    )
-    flags, shift_nm = chosen(f"{TRANSMITTANCE}_validity", int), chosen("wavelength_shift", float)
-    shift_nm = np.nan_to_num(shift_nm)
-    usable = real & (flags & BAD_PIXEL_FLAGS == 0) & (np.abs(shift_nm) <= _LARGEST_SHIFT_NM)
-    usable &= (
-        (np.abs(transmission) < _LARGEST_TRANSMISSION)
-        & (error > _ERROR_RANGE[0])
-        & (error < _ERROR_RANGE[1])
-    )
+    def chosen(name: str, dtype: type) -> np.ndarray:
+        """A copy, which may be changed."""
+        if name not in records:
+            return np.zeros((len(records), pixels.size), dtype)
+        variable = records.level1b.variables[name]
+        if variable.dims != ("time", "spectral"):
+            variable = variable.transpose("time", "spectral")
+        return variable.values[rows, columns].astype(dtype, copy=False)
+
+    transmission = chosen(TRANSMITTANCE, float)
+    error = chosen(f"{TRANSMITTANCE}_uncertainty", float)
+    flags = chosen(f"{TRANSMITTANCE}_validity", np.int32)
+    shift_nm = chosen("wavelength_shift", float)
+    shift_nm[np.isnan(shift_nm)] = 0.0
+    usable = real & (flags & BAD_PIXEL_FLAGS == 0)
+    for values, most in ((shift_nm, _LARGEST_SHIFT_NM), (transmission, _LARGEST_TRANSMISSION)):
+        usable &= (values >= -most) & (values <= most)
+    usable &= (error > _ERROR_RANGE[0]) & (error < _ERROR_RANGE[1])
     if not (flags & UNUSABLE_RANGE_FLAG).any():
-        usable &= (pixel_nm < recipe.instrument.unusable_nm[0]) | (
-            pixel_nm > recipe.instrument.unusable_nm[1]
-        )
-    usable &= ~_spikes(np.where(usable, transmission, np.nan), np.where(usable, error, np.nan))
-    return Spectra(
-        pixel_nm,
-        np.where(usable, shift_nm, 0.0),
-        np.where(usable, transmission, 0.0),
-        usable / np.where(usable, error, 1.0) ** 2,
-    )
+        below_nm, above_nm = recipe.instrument.unusable_nm
+        usable &= (pixel_nm < below_nm) | (pixel_nm > above_nm)
+    unusable = ~usable
+    transmission[unusable], error[unusable] = 0.0, 1.0
+    for spikes in _spikes(transmission, error, usable):
+        unusable[spikes] = True
+    transmission[unusable], shift_nm[unusable], error[unusable] = 0.0, 0.0, np.inf
+    weight = np.reciprocal(np.square(error, out=error), out=error)
+    return Spectra(pixel_nm, shift_nm, transmission, weight)

@@ -1,11 +1,12 @@
-"""Tell the occultations of a Level 1b dataset apart."""
+"""Tell the occultations of a Level 1b dataset apart, and choose among their records."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from gomosjax.conventions import to_seconds
+from gomosjax.conventions import to_seconds, values_in
 from gomosjax.errors import InputError
 
 LONGEST_GAP_S = 20.0
@@ -22,17 +23,45 @@ _ONE_PER_RECORD = (
 
 def split_occultations(level1b: xr.Dataset) -> list[xr.Dataset]:
     """The occultations of a dataset that may hold several, as a merged HARP file does."""
-    if "datetime_start" not in level1b or level1b.datetime_start.dtype.kind != "M":
+    if "datetime_start" not in level1b or level1b.variables["datetime_start"].dtype.kind != "M":
         raise InputError("it has no datetime_start in units of time since a date")
     for name in _ONE_PER_RECORD:
-        if name in level1b and level1b[name].dims != ("time",):
+        if name in level1b and level1b.variables[name].dims != ("time",):
             raise InputError(f"{name} must have the dimension time alone")
     if "index" in level1b and level1b.sizes["time"] > 1:
-        steps = np.diff(level1b["index"].values)
+        steps = np.diff(level1b.variables["index"].values)
         breaks = steps * np.median(steps) < 0
     else:
         breaks = np.abs(np.diff(to_seconds(level1b.datetime_start))) > LONGEST_GAP_S
-    repeated = [n for n in _ONE_PER_OCCULTATION if n in level1b and "time" in level1b[n].dims]
+    repeated = [
+        n for n in _ONE_PER_OCCULTATION if n in level1b and "time" in level1b.variables[n].dims
+    ]
+    if not breaks.any() and not repeated:
+        return [level1b]
     edges = [0, *(np.flatnonzero(breaks) + 1), level1b.sizes["time"]]
     parts = [level1b.isel(time=slice(*ends)) for ends in pairwise(edges)]
     return [part.assign({n: part.variables[n].isel(time=0) for n in repeated}) for part in parts]
+
+
+@dataclass(frozen=True)
+class Records:
+    """Some records of one occultation. Unlike `isel`, choosing them copies nothing."""
+
+    level1b: xr.Dataset
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return self.rows.size
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.level1b.variables
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._chosen(name, self.level1b.variables[name].values)
+
+    def values_in(self, name: str, units: str) -> np.ndarray:
+        return self._chosen(name, values_in(self.level1b, name, units))
+
+    def _chosen(self, name: str, values: np.ndarray) -> np.ndarray:
+        dims = self.level1b.variables[name].dims
+        return values.take(self.rows, dims.index("time")) if "time" in dims else values

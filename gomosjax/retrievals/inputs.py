@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gomosjax.fusing import pick, weighted_sum
 from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.optics.slit import slit_weights
 from gomosjax.retrievals.recipe import Recipe
@@ -72,13 +73,20 @@ class Tables(NamedTuple):
         return self.first_nm + _TABLE_STEP_NM * jnp.arange(self.ozone_slit_variance.size)
 
     def read(
-        self, table: Float[Array, "wavelength column"], wavelength_nm: Float[Array, " *shape"]
-    ) -> Float[Array, " *shape column"]:
-        """Interpolate the columns of a table."""
-        position = (wavelength_nm - self.first_nm) / _TABLE_STEP_NM
-        left = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, table.shape[0] - 2)
-        share = (position - left)[..., None]
-        return (1 - share) * table[left] + share * table[left + 1]
+        self,
+        table: Float[Array, "wavelength column"],
+        shares: Float[Array, " column"],
+        wavelength_nm: Float[Array, " pixel"],
+    ) -> Float[Array, " pixel"]:
+        """Interpolate a weighted sum of the columns of a table."""
+        position = (wavelength_nm - self.first_nm) * (1 / _TABLE_STEP_NM)
+        left = jnp.clip(position.astype(jnp.int32), 0, table.shape[0] - 2)
+
+        def mixed(rows: Array) -> Array:
+            return weighted_sum(shares, [pick(column, rows) for column in table.T])
+
+        low = mixed(left)
+        return low + (position - left) * (mixed(left + 1) - low)
 
 
 def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:

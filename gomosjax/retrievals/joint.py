@@ -31,8 +31,8 @@ from gomosjax.retrievals.photometer import Correction
 from gomosjax.retrievals.recipe import AEROSOL, Joint, Recipe, Spectral
 from gomosjax.retrievals.results import Fit, Profile
 from gomosjax.retrievals.spectral import Spectrum, first_guess, map_rays, normal_equations
-from gomosjax.retrievals.spectral_model import build_spectra, full_covariance
-from gomosjax.retrievals.vertical import VerticalInversion
+from gomosjax.retrievals.spectral_model import Pixels, describe_rays, full_covariance, speckle_of
+from gomosjax.retrievals.vertical import VerticalInversion, tuned_inversions
 
 _REFIT_DAMPING = 1e-8  # air and a cubic aerosol polynomial are nearly the same spectrum
 
@@ -90,7 +90,7 @@ def _solve(
     columns: Array,
 ) -> tuple[Solution, _Linear]:
     def at(free: Array) -> _Linear:
-        rays = map_rays(normal_equations, spectra, covariance, linear.columns(free))
+        rays = map_rays(normal_equations, weight > 0, spectra, covariance, linear.columns(free))
         return linear._replace(rays=_weigh(rays, weight))
 
     solution = levenberg_marquardt(
@@ -192,7 +192,7 @@ def retrieve_jointly(
 ) -> Fit:
     settings, joint, used = recipe.spectral, recipe.joint, paths.levels.used
     assert joint is not None
-    inversions = [VerticalInversion.tune(species, paths) for species in recipe.profiled]
+    inversions = tuned_inversions(recipe.profiled, paths)
     to_fine = [inversion.to_fine for inversion in inversions]
     state = JointState.of(
         recipe, joint, tables, occultation, paths, to_fine, correction.grey_covariance
@@ -200,15 +200,14 @@ def retrieve_jointly(
     held = state.mask(*[AEROSOL, *state.terms] * (joint.aerosol == "held"))
     chi_square_of = partial(_chi_square, few_channels=bool(joint.channels_nm))
 
-    columns = state.columns(state.mean)
+    columns, pixels = state.columns(state.mean), Pixels.of(settings, occultation)
     fine_profiles, iterations = None, jnp.asarray(0)
     for number in range(1, settings.passes + 1):
         last = number == settings.passes
-        spectra = build_spectra(
-            recipe, tables, occultation, paths, correction.factor, fine_profiles
-        )
+        given = describe_rays(recipe, tables, occultation, paths, correction.factor, fine_profiles)
+        spectra = map_rays(partial(pixels.spectrum, settings, tables), used, given)
         if number == 1 and not joint.channels_nm:
-            columns = jnp.pad(jax.vmap(first_guess)(spectra), ((0, 0), (0, 1)))
+            columns = jnp.pad(map_rays(first_guess, used, spectra), ((0, 0), (0, 1)))
         spectra = _with_air(spectra, jnp.asarray(occultation.pixel_nm))
         if joint.relative_noise:
             # Weights from the measurement itself would favour its low values.
@@ -218,8 +217,11 @@ def retrieve_jointly(
             )
         covariance: Covariance = DiagonalCovariance(spectra.weight)
         if last and settings.covariance == "full":
-            covariance = full_covariance(recipe, occultation, paths, spectra, columns)
-        rays, misfit = map_rays(normal_equations, spectra, covariance, columns), jnp.ones(used.size)
+            of_ray = partial(full_covariance, recipe.scintillation)
+            speckle = speckle_of(recipe, occultation, paths)
+            covariance = map_rays(of_ray, used, speckle, spectra, columns)
+        rays = map_rays(normal_equations, used, spectra, covariance, columns)
+        misfit = jnp.ones(used.size)
         if number > 1 and settings.scale_by_chi_square:
             misfit = jnp.maximum(chi_square_of(rays, spectra), 1.0)
         linear = _Linear.of(state, held, _weigh(rays, used / misfit))

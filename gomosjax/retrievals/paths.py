@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gomosjax.atmosphere.background import ALTITUDE_KM
+from gomosjax.fusing import weighted_sum
 from gomosjax.interpolation import interpolate_cubic
 from gomosjax.inversion.tikhonov import Levels
 from gomosjax.models.refraction import (
@@ -89,6 +90,6 @@ def trace_paths(occultation: Occultation) -> Paths:
         fine_km=fine_km,
         air_density_cm3=fine_air_cm3,
         temperature_k=jnp.interp(fine_km, background_km, occultation.temperature_k),
-        mean_cm=(jnp.asarray(EXPOSURE_WEIGHTS)[None, :, None, None] * weights_cm).sum(axis=1),
+        mean_cm=weighted_sum(EXPOSURE_WEIGHTS, weights_cm.swapaxes(0, 1)),
         sweep_cm=(weights_cm[1, -1] - weights_cm[1, 0]) / np.ptp(EXPOSURE_FRACTIONS),
     )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gomosjax.fusing import stored
 from gomosjax.models.instrument import Instrument
 from gomosjax.models.refraction import colour_weights
 from gomosjax.optics.air import standard_refractivity
@@ -40,13 +41,16 @@ def _high_pass(altitude_km: Array, valid: Array, width_km: float) -> Array:
     and gaps too. Applying it twice keeps the curvature of the signal out of the flicker.
     """
     distance = (altitude_km[None, :] - altitude_km[:, None]) / width_km
-    window = jnp.where(
-        valid[None, :] & (jnp.abs(distance) < 0.5), jnp.cos(np.pi * distance) ** 2, 0
-    )
+    # From the angles' own cosines and sines, which are far fewer than their differences.
+    phase = np.pi * altitude_km / width_km
+    cosine, sine = stored(jnp.cos(phase)), stored(jnp.sin(phase))
+    cosine = jnp.outer(cosine, cosine) + jnp.outer(sine, sine)
+    window = jnp.where(valid[None, :] & (jnp.abs(distance) < 0.5), cosine**2, 0)
     total, first, second = ((window * distance**n).sum(axis=1, keepdims=True) for n in range(3))
     determinant = total * second - first**2
     fits = valid[:, None] & (determinant > 1e-9)
-    smoother = window * (second - first * distance) / jnp.where(fits, determinant, 1.0)
+    determinant = jnp.where(fits, determinant, 1.0)
+    smoother = window * (second / determinant - first / determinant * distance)
     once = jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0)
     return once @ once
 
@@ -89,7 +93,7 @@ def correct_scintillation(
 
     lower_km, upper_km = paths.rays.impact_km[0]
     altitude_km = (lower_km[:, None] + _CENTRES[None, :] * (upper_km - lower_km)[:, None]).ravel()
-    high_pass = _high_pass(altitude_km, jnp.repeat(valid, BLOCKS), smoothing_km)
+    high_pass = _high_pass(stored(altitude_km), jnp.repeat(valid, BLOCKS), smoothing_km)
     trend = blocks - (high_pass @ blocks.ravel()).reshape(blocks.shape)
     sample_trend = trend @ _blocks_to_samples(samples)
     valid &= (sample_trend > 0).all(axis=1)
@@ -108,7 +112,7 @@ def correct_scintillation(
     excess = (
         standard_refractivity(jnp.asarray(occultation.pixel_nm)) / standard_refractivity(red_nm) - 1
     )
-    delay = (red_bending / jnp.diff(edges, axis=0))[:, :, None] * excess[None, None, :]
+    delay = (red_bending / jnp.diff(edges, axis=0))[:, :, None] * stored(excess)[None, None, :]
     joined = jnp.pad(jnp.diff(jnp.asarray(occultation.elapsed_s)) < 1.5 * occultation.exposure_s, 1)
     factor = jnp.where(valid[:, None], 1 + _shifted_means(flicker, delay, joined), 1.0)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from gomosjax.atmosphere.climatology import AEROSOL_REFERENCE_NM
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
+from gomosjax.inversion.linalg import row_products
 from gomosjax.inversion.solver import Solution, solve_scaled
 from gomosjax.retrievals.recipe import Doas, Recipe, Triplet
 from gomosjax.retrievals.spectral import Spectrum, in_blocks
@@ -151,7 +152,7 @@ def refine(
     errors = from_fit @ solution.covariance @ from_fit.T
     if len(estimators):
         on_transmission = estimators * depth_per_transmission[None, :]
-        fitted_away = on_transmission @ jacobian.T
+        fitted_away = row_products(on_transmission, jacobian)
         left = (
             covariance.project(on_transmission) - fitted_away @ solution.covariance @ fitted_away.T
         )

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
 
 Result = TypeVar("Result")
 _LEAST_DEPTH = -1.0  # below it, where no atmosphere is, the model continues as a straight line
-_RAYS_TOGETHER = 8
 _BIN_PIXELS = 8
 _LEAST_BIN_SIGNAL_TO_NOISE = 2.0
 
@@ -60,13 +59,15 @@ def in_blocks(values: Float[Array, " *rows pixel"], size: int) -> Float[Array, "
 
 def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
     """A linear fit to the logarithm, on pixels binned so that dim spectra have one."""
+
+    def binned(values: Array) -> Array:
+        return in_blocks(values, _BIN_PIXELS) @ jnp.ones(_BIN_PIXELS)  # faster than XLA's sum
+
     weighted = spectrum.weight * spectrum.known
-    information = in_blocks(weighted * spectrum.known, _BIN_PIXELS).sum(axis=-1)
+    information = binned(weighted * spectrum.known)
     information = jnp.maximum(information, 1e-50)  # its derivative divides by the square
-    ratio = in_blocks(weighted * spectrum.measured, _BIN_PIXELS).sum(axis=-1) / information
-    basis = in_blocks((weighted * spectrum.known)[None, :] * spectrum.basis, _BIN_PIXELS).sum(
-        axis=-1
-    )
+    ratio = binned(weighted * spectrum.measured) / information
+    basis = binned((weighted * spectrum.known)[None, :] * spectrum.basis)
     # Noise lifts single bins of a black band over the limit, but not three in a row.
     clear = ratio * jnp.sqrt(information) > _LEAST_BIN_SIGNAL_TO_NOISE
     around = jnp.pad(clear, 1, constant_values=True)
@@ -104,14 +105,15 @@ def fit_spectrum(
     return levenberg_marquardt(linearise, start, max_iterations=max_iterations, tolerance=tolerance)
 
 
-def map_rays(
-    function: Callable[[Spectrum, Covariance, Array], Result],
-    spectra: Spectrum,
-    covariance: Covariance,
-    columns: Float[Array, "ray unknown"],
-) -> Result:
-    # One ray at a time stays in the cache and stops when it has converged, but the sweeps of a
-    # correlated covariance need several rays to fill a vector register.
-    together = None if isinstance(covariance, DiagonalCovariance) else _RAYS_TOGETHER
-    rays = spectra, covariance, columns
-    return jax.lax.map(lambda ray: function(*ray), rays, batch_size=together)
+def map_rays(function: Callable[..., Result], used: Bool[Array, " ray"], *rays: Any) -> Result:
+    """The function of each ray's part of the arguments. Padding may give zeros or anything."""
+    if jax.default_backend() != "cpu":
+        return jax.vmap(function)(*rays)
+    # One ray at a time stays in the cache, and stops as soon as it has converged.
+    function = jax.jit(function)  # so that it is traced once
+
+    def one(ray: tuple[Array, tuple]) -> Result:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *ray[1]))
+        return jax.lax.cond(ray[0], function, lambda *_: blank, *ray[1])
+
+    return jax.lax.map(one, (used, rays))

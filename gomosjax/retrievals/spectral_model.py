@@ -1,12 +1,13 @@
 """The model of an occultation's spectra and of their errors, which every recipe fits."""
 
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gomosjax.atmosphere.climatology import AEROSOL_REFERENCE_NM
+from gomosjax.fusing import stored, weighted_sum
 from gomosjax.interpolation import linear_weights
 from gomosjax.inversion.covariance import (
     CorrelatedCovariance,
@@ -14,7 +15,7 @@ from gomosjax.inversion.covariance import (
     DampedWave,
 )
 from gomosjax.models.refraction import colour_weights
-from gomosjax.models.scintillation import speckle
+from gomosjax.models.scintillation import Scintillation, Speckle, speckle
 from gomosjax.optics.air import rayleigh_cross_section_cm2
 from gomosjax.retrievals.inputs import Occultation, Tables
 from gomosjax.retrievals.paths import Paths
@@ -34,72 +35,107 @@ def aerosol_basis(
     return jnp.stack([variable**power for power in range(settings.aerosol_degree + 1)])
 
 
-def _effective_cross_sections(
-    tables: Tables, paths: Paths, wavelength_nm: Array, fine_gases: list[Array]
-) -> list[Array]:
-    """Each cross section averaged along each ray, with the absorber's density as the weight."""
-    effective = []
-    for index, absorber in enumerate(tables.absorbers):
-        density = fine_gases[index] if index < len(fine_gases) else paths.air_density_cm3
-        # Noise makes densities negative. The floor keeps every weight positive.
-        density = jnp.maximum(density, 1e-30 * paths.air_density_cm3)
-        nodes = linear_weights(paths.temperature_k, absorber.temperature_k)
-        shares = paths.mean_cm[1] @ (density[:, None] * nodes)
-        shares /= shares.sum(axis=1, keepdims=True)
-        effective.append(
-            (tables.read(absorber.values, wavelength_nm) * shares[:, None, :]).sum(axis=2)
-        )
-    return effective
+class _Profiled(NamedTuple):
+    """What the profiles of the previous pass put along a ray. The last species is air."""
+
+    colour_columns: Float[Array, " *ray species colour"]
+    """Less the column at 500 nm, which is the fitted one; other colours pass higher or lower."""
+    sweep: Float[Array, " *ray species"]
+    """The change of each column during the exposure."""
+    ozone_column: Float[Array, " *ray"]
 
 
-def build_spectra(
+class Ray(NamedTuple):
+    """All that one spectrum and its model are made from."""
+
+    transmission: Float[Array, " *ray pixel"]
+    weight: Float[Array, " *ray pixel"]
+    shift_nm: Float[Array, " *ray pixel"]
+    scintillation: Float[Array, " *ray pixel"]
+    temperature_shares: tuple[Float[Array, " *ray _"], ...]
+    """Of each absorber's column, among the temperatures of its table."""
+    air_column: Float[Array, " *ray colour"]
+    dilution: Float[Array, " *ray colour"]
+    profiled: _Profiled | None
+
+
+def describe_rays(
     recipe: Recipe,
     tables: Tables,
     occultation: Occultation,
     paths: Paths,
     scintillation: Float[Array, "ray pixel"],
     fine_profiles: list[Float[Array, " fine"]] | None,
-) -> Spectrum:
-    """The model of every spectrum, given the profiles of the previous pass if there was one."""
-    pixel_nm = jnp.asarray(occultation.pixel_nm)
-    wavelength_nm = pixel_nm[None, :] + occultation.shift_nm
-    weights = fine_profiles or [fine_shape(species, paths) for species in recipe.profiled]
-    cross_sections = _effective_cross_sections(tables, paths, wavelength_nm, weights[:-1])
-    aerosol = aerosol_basis(recipe.spectral, pixel_nm)
-    basis = jnp.stack(jnp.broadcast_arrays(*cross_sections, *aerosol[:, None, :]), axis=1)
-
-    colours = colour_weights(pixel_nm)
-    rayleigh_cm2, slope = jax.jvp(
-        rayleigh_cross_section_cm2, (pixel_nm,), (jnp.ones_like(pixel_nm),)
-    )
-    rayleigh_cm2 = rayleigh_cm2[None, :] + slope[None, :] * occultation.shift_nm
-    depth = rayleigh_cm2 * ((paths.mean_cm @ paths.air_density_cm3).T @ colours)
-    known = scintillation * (paths.rays.dilution.T @ colours)
+) -> Ray:
+    """Every ray, given the profiles of the previous pass if there was one."""
+    gases = (fine_profiles or [fine_shape(species, paths) for species in recipe.profiled])[:-1]
+    air_cm3, shares, profiled = paths.air_density_cm3, [], None
+    for index, absorber in enumerate(tables.absorbers):
+        # Noise makes densities negative. The floor keeps every weight positive.
+        density = jnp.maximum(gases[index], 1e-30 * air_cm3) if index < len(gases) else air_cm3
+        nodes = linear_weights(paths.temperature_k, absorber.temperature_k)
+        parts = paths.mean_cm[1] @ (density[:, None] * nodes)
+        shares.append(parts / parts.sum(axis=1, keepdims=True))
     if fine_profiles is not None:
-        sweep = rayleigh_cm2 * (paths.sweep_cm @ paths.air_density_cm3)[:, None]
-        spectra = [*cross_sections[: len(fine_profiles) - 1], aerosol[:1]]
-        for profile, spectrum in zip(fine_profiles, spectra, strict=True):
-            # The fitted column is that of 500 nm; other colours pass higher or lower.
-            columns = paths.mean_cm @ profile
-            depth += spectrum * ((columns - columns[1:2]).T @ colours)
-            sweep += spectrum * (paths.sweep_cm @ profile)[:, None]
-        ozone = recipe.spectral.gases.index("O3")
-        ozone_depth = cross_sections[ozone] * (paths.mean_cm[1] @ fine_profiles[ozone])[:, None]
-        in_slit = tables.read(tables.ozone_slit_variance[:, None], wavelength_nm)[..., 0]
-        # The mean of exp(-depth) over an even spread d of depths is exp(-mean) sinh(d/2) / (d/2).
-        half2 = jnp.minimum(sweep**2 + 12 * in_slit * ozone_depth**2, _WIDEST_SPREAD) / 4
-        known *= 1 + half2 / 6 * (1 + half2 / 20 * (1 + half2 / 42 * (1 + half2 / 72)))
-    measured, weight = jnp.asarray(occultation.transmission), jnp.asarray(occultation.weight)
-    return Spectrum(measured, weight, known * jnp.exp(-depth), basis)
+        columns = jnp.stack([(paths.mean_cm @ fine).T for fine in fine_profiles], axis=1)
+        profiled = _Profiled(
+            columns - columns[..., 1:2],
+            jnp.stack([paths.sweep_cm @ fine for fine in (*fine_profiles, air_cm3)], axis=1),
+            columns[:, recipe.spectral.gases.index("O3"), 1],
+        )
+    return Ray(
+        jnp.asarray(occultation.transmission),
+        jnp.asarray(occultation.weight),
+        jnp.asarray(occultation.shift_nm),
+        scintillation,
+        tuple(shares),
+        (paths.mean_cm @ air_cm3).T,
+        paths.rays.dilution.T,
+        profiled,
+    )
 
 
-def full_covariance(
-    recipe: Recipe, occultation: Occultation, paths: Paths, spectra: Spectrum, columns: Array
-) -> Covariance:
-    settings = recipe.scintillation
-    wave = DampedWave(settings.decay, settings.wavenumber, settings.sine_share)
-    statistics = speckle(
-        settings,
+class Pixels(NamedTuple):
+    """What all rays share. Make it with `of`."""
+
+    nominal_nm: Float[Array, " pixel"]
+    colours: Float[Array, "colour pixel"]
+    rayleigh_cm2: Float[Array, " pixel"]
+    rayleigh_slope: Float[Array, " pixel"]
+    aerosol: Float[Array, "term pixel"]
+
+    @classmethod
+    def of(cls, settings: Spectral, occultation: Occultation) -> "Pixels":
+        nm = jnp.asarray(occultation.pixel_nm)
+        rayleigh_cm2, slope = jax.jvp(rayleigh_cross_section_cm2, (nm,), (jnp.ones_like(nm),))
+        return cls(nm, colour_weights(nm), rayleigh_cm2, slope, aerosol_basis(settings, nm))
+
+    def spectrum(self, settings: Spectral, tables: Tables, ray: Ray) -> Spectrum:
+        """The measurement and the model of one ray."""
+        wavelength_nm = self.nominal_nm + ray.shift_nm
+        pairs = zip(tables.absorbers, ray.temperature_shares, strict=True)
+        cross_sections = [tables.read(a.values, shares, wavelength_nm) for a, shares in pairs]
+        cross_sections = [stored(values) for values in cross_sections]
+        basis = jnp.vstack([*cross_sections, self.aerosol])
+        rayleigh_cm2 = self.rayleigh_cm2 + self.rayleigh_slope * ray.shift_nm
+        depth = rayleigh_cm2 * weighted_sum(ray.air_column, self.colours)
+        known = ray.scintillation * weighted_sum(ray.dilution, self.colours)
+        if ray.profiled is not None:
+            spectra = [*cross_sections[: len(settings.gases)], self.aerosol[0]]
+            for columns, spectrum in zip(ray.profiled.colour_columns, spectra, strict=True):
+                depth += spectrum * weighted_sum(columns, self.colours)
+            sweep = weighted_sum(ray.profiled.sweep, [*spectra, rayleigh_cm2])
+            ozone_depth = spectra[settings.gases.index("O3")] * ray.profiled.ozone_column
+            in_slit = tables.read(tables.ozone_slit_variance[:, None], jnp.ones(1), wavelength_nm)
+            # An even spread d of depths multiplies the mean transmission by sinh(d/2) / (d/2).
+            half2 = jnp.minimum(sweep**2 + 12 * in_slit * ozone_depth**2, _WIDEST_SPREAD) / 4
+            known *= 1 + half2 / 6 * (1 + half2 / 20 * (1 + half2 / 42 * (1 + half2 / 72)))
+        return Spectrum(ray.transmission, ray.weight, known * jnp.exp(-depth), basis)
+
+
+def speckle_of(recipe: Recipe, occultation: Occultation, paths: Paths) -> Speckle:
+    return speckle(
+        recipe.scintillation,
         recipe.instrument,
         paths.rays,
         paths.geometry,
@@ -107,7 +143,13 @@ def full_covariance(
         jnp.asarray(occultation.exposure_s),
         jnp.asarray(occultation.pixel_nm),
     )
-    model, _ = jax.vmap(Spectrum.linearise)(spectra, columns)
+
+
+def full_covariance(
+    settings: Scintillation, statistics: Speckle, spectrum: Spectrum, columns: Array
+) -> Covariance:
+    """Of the noise and the scintillation in one ray."""
+    wave = DampedWave(settings.decay, settings.wavenumber, settings.sine_share)
+    model, _ = spectrum.model_and_slope(columns)
     amplitude = model * statistics.residual(wave(statistics.position))
-    factorise = partial(CorrelatedCovariance.factorise, correlation=wave)
-    return jax.vmap(factorise)(spectra.weight, amplitude, statistics.position)
+    return CorrelatedCovariance.factorise(spectrum.weight, amplitude, statistics.position, wave)

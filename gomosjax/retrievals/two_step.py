@@ -5,25 +5,40 @@ its effective cross sections and its corrections for colour, motion and slit.
 """
 
 from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from gomosjax.inversion.covariance import (
     Covariance,
     DiagonalCovariance,
 )
-from gomosjax.inversion.solver import Outcome
+from gomosjax.inversion.solver import Outcome, Solution
+from gomosjax.models.scintillation import Speckle
 from gomosjax.retrievals.inputs import Occultation, Tables
 from gomosjax.retrievals.paths import Paths
 from gomosjax.retrievals.photometer import Correction
 from gomosjax.retrievals.recipe import Recipe
 from gomosjax.retrievals.refinement import Columns, refine
 from gomosjax.retrievals.results import Fit, TripletEffect
-from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
-from gomosjax.retrievals.spectral_model import build_spectra, full_covariance
-from gomosjax.retrievals.vertical import VerticalInversion
+from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectrum, map_rays
+from gomosjax.retrievals.spectral_model import (
+    Pixels,
+    Ray,
+    describe_rays,
+    full_covariance,
+    speckle_of,
+)
+from gomosjax.retrievals.vertical import tuned_inversions
+
+
+class _Fitted(NamedTuple):
+    spectrum: Spectrum
+    covariance: Covariance
+    start: Array
+    solution: Solution
 
 
 def retrieve_in_two_steps(
@@ -31,43 +46,56 @@ def retrieve_in_two_steps(
 ) -> Fit:
     settings = recipe.spectral
     used, pixel_nm = paths.levels.used, jnp.asarray(occultation.pixel_nm)
-    inversions = [VerticalInversion.tune(species, paths) for species in recipe.profiled]
+    inversions = tuned_inversions(recipe.profiled, paths)
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
     fit = partial(
         fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
     )
 
-    fine_profiles, iterations = None, jnp.zeros(used.size, int)
-    for number in range(1, settings.passes + 1):
-        last = number == settings.passes
-        spectra = build_spectra(
-            recipe, tables, occultation, paths, correction.factor, fine_profiles
-        )
-        if number == 1:
-            start = jax.vmap(first_guess)(spectra)
-        covariance: Covariance = DiagonalCovariance(spectra.weight)
-        if last and settings.covariance == "full":
-            covariance = full_covariance(recipe, occultation, paths, spectra, start)
-        solution = map_rays(fit, spectra, covariance, start)
+    pixels = Pixels.of(settings, occultation)
+
+    def fit_ray(ray: Ray, start: Array | None, speckle: Speckle | None) -> _Fitted:
+        spectrum = pixels.spectrum(settings, tables, ray)
+        start = first_guess(spectrum) if start is None else start
+        covariance: Covariance = DiagonalCovariance(spectrum.weight)
+        if speckle is not None:
+            covariance = full_covariance(recipe.scintillation, speckle, spectrum, start)
+        return _Fitted(spectrum, covariance, start, fit(spectrum, covariance, start))
+
+    def early_pass(ray: Ray, start: Array | None) -> tuple[Array, Solution]:
+        return fit_ray(ray, start, None)[2:]
+
+    def last_pass(
+        ray: Ray, start: Array | None, speckle: Speckle | None, above_km: Array
+    ) -> tuple[Solution, Columns]:
+        spectrum, covariance, _, solution = fit_ray(ray, start, speckle)
+        return solution, refine(recipe, spectrum, covariance, solution, pixel_nm, above_km)
+
+    rays_given = partial(describe_rays, recipe, tables, occultation, paths, correction.factor)
+    fine_profiles, start, iterations = None, None, jnp.zeros(used.size, int)
+    for _ in range(settings.passes - 1):
+        start, solution = map_rays(early_pass, used, rays_given(fine_profiles), start)
         iterations += solution.iterations
         good = used & (solution.outcome == Outcome.CONVERGED.value)
         start = jnp.where(good[:, None], solution.state, start)
-        if not last:
-            fine_profiles = [
-                inversion.to_fine
-                @ (inversion.gain(paths, good) @ jnp.where(good, start[:, k], 0.0))
-                for inversion, k in zip(inversions, profiled, strict=True)
-            ]
+        fine_profiles = [
+            inversion.to_fine @ (inversion.gain(paths, good) @ jnp.where(good, start[:, k], 0.0))
+            for inversion, k in zip(inversions, profiled, strict=True)
+        ]
 
     # The triplet is left out if the occultation ends above the tropopause, or has none.
     reaches = paths.levels.position[0] <= occultation.tropopause_km
     above_km = jnp.where(reaches, paths.levels.position - occultation.tropopause_km, jnp.inf)
-    columns: Columns = jax.vmap(partial(refine, recipe), (0, 0, 0, None, 0))(
-        spectra, covariance, solution, pixel_nm, above_km
+    speckle = speckle_of(recipe, occultation, paths) if settings.covariance == "full" else None
+    solution, columns = map_rays(
+        last_pass, used, rays_given(fine_profiles), start, speckle, above_km
     )
+    iterations += solution.iterations
+    good = used & (solution.outcome == Outcome.CONVERGED.value)
     good &= (jnp.isfinite(columns.value) & (columns.variance > 0)).all(axis=1)
-    chi_square = solution.cost / ((spectra.weight > 0).sum(axis=1) - start.shape[1])
+    freedom = (jnp.asarray(occultation.weight) > 0).sum(axis=1) - columns.value.shape[1]
+    chi_square = solution.cost / freedom
     variance = columns.variance
     if settings.scale_by_chi_square:
         variance *= jnp.maximum(chi_square, 1.0)[:, None]

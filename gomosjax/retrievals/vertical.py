@@ -4,6 +4,7 @@ The unknown is the profile over a smooth shape, and each column is divided by th
 Without that, the decades that a density spans let noise from below swamp the mesosphere.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,9 +21,9 @@ _CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the widt
 _FURTHEST_KM = 250.0  # keeps the shape from underflowing on padded levels
 
 
-def _shape(species: Species, altitude_km: Array) -> Array:
+def _shape(knee_km: Array | float, scale_height_km: Array | float, altitude_km: Array) -> Array:
     altitude_km = jnp.minimum(altitude_km, _FURTHEST_KM)
-    return jax.nn.sigmoid((species.knee_km - altitude_km) / species.scale_height_km)
+    return jax.nn.sigmoid((knee_km - altitude_km) / scale_height_km)
 
 
 def _hats(paths: Paths) -> Float[Array, "fine level"]:
@@ -35,30 +36,13 @@ def _hats(paths: Paths) -> Float[Array, "fine level"]:
 
 
 class VerticalInversion(NamedTuple):
-    """The inversion of one species along given paths. Make it with `tune`."""
+    """The inversion of one species along given paths. `tuned_inversions` makes them."""
 
     level_shape: Float[Array, " level"]
     shape_column: Float[Array, " ray"]
     to_fine: Float[Array, "fine level"]
     kernel: Float[Array, "ray level"]
     strength: Float[Array, " level"]
-
-    @classmethod
-    def tune(cls, species: Species, paths: Paths) -> "VerticalInversion":
-        levels = paths.levels
-        level_shape = _shape(species, levels.position)
-        basis = fine_shape(species, paths)[:, None] * _hats(paths)
-        kernel = paths.mean_cm[1] @ basis
-        shape_column = kernel.sum(axis=1)
-        kernel /= shape_column[:, None]
-
-        # A column damps a wave of wavenumber m by (m depth)^-1/2, and the penalty goes as m^4.
-        target_km = jnp.interp(levels.position, *np.transpose(species.resolution_km))
-        depth_km = species.scale_height_km + jnp.maximum(species.knee_km - levels.position, 0)
-        guess = (target_km / _CUTOFF_TIMES_WIDTH) ** 5 / depth_km
-        weight = levels.used * levels.thickness
-        strength = tune_strength(kernel, weight, levels, level_shape, target_km, guess)
-        return cls(level_shape, shape_column, basis / level_shape[None, :], kernel, strength)
 
     def gain(self, paths: Paths, good: Bool[Array, " ray"]) -> Float[Array, "level ray"]:
         """The matrix that turns the columns of the `good` rays into the profile."""
@@ -84,5 +68,40 @@ class VerticalInversion(NamedTuple):
         )
 
 
+def _tune(
+    paths: Paths, knee_km: Array, scale_height_km: Array, target_km: Float[Array, " level"]
+) -> VerticalInversion:
+    levels = paths.levels
+    level_shape = _shape(knee_km, scale_height_km, levels.position)
+    basis = _shape(knee_km, scale_height_km, paths.fine_km)[:, None] * _hats(paths)
+    kernel = paths.mean_cm[1] @ basis
+    shape_column = kernel.sum(axis=1)
+    kernel /= shape_column[:, None]
+
+    # A column damps a wave of wavenumber m by (m depth)^-1/2, and the penalty goes as m^4.
+    depth_km = scale_height_km + jnp.maximum(knee_km - levels.position, 0)
+    guess = (target_km / _CUTOFF_TIMES_WIDTH) ** 5 / depth_km
+    weight = levels.used * levels.thickness
+    strength = tune_strength(kernel, weight, levels, level_shape, target_km, guess)
+    to_fine = basis / level_shape[None, :]
+    return VerticalInversion(level_shape, shape_column, to_fine, kernel, strength)
+
+
+def tuned_inversions(species: Sequence[Species], paths: Paths) -> list[VerticalInversion]:
+    settings = (
+        jnp.array([each.knee_km for each in species]),
+        jnp.array([each.scale_height_km for each in species]),
+        jnp.stack(
+            [
+                jnp.interp(paths.levels.position, *np.transpose(each.resolution_km))
+                for each in species
+            ]
+        ),
+    )
+    # A loop is compiled once for all species.
+    tuned = jax.lax.map(lambda own: _tune(paths, *own), settings)
+    return [VerticalInversion._make(parts) for parts in zip(*tuned, strict=True)]
+
+
 def fine_shape(species: Species, paths: Paths) -> Float[Array, " fine"]:
-    return _shape(species, paths.fine_km)
+    return _shape(species.knee_km, species.scale_height_km, paths.fine_km)

@@ -62,7 +62,9 @@ def level1b_dataset(
             ("latitude", "longitude", "altitude"), (1, 1, 1e3), place, strict=True
         )
     }
-    level1b = label_level1b(
+    illumination = enumeration((), SCENE_TYPES.index(scene), SCENE_TYPES, "by the Sun's angle")
+    return label_level1b(
+        labelled={"scene_type": illumination},
         datetime_start=to_datetime(seconds - instrument.exposure_s / 2),
         datetime_length=instrument.exposure_s,
         validity=np.zeros(count),
@@ -85,8 +87,6 @@ def level1b_dataset(
         solar_zenith_angle=sun_deg,
         reference_spectrum=readout.reference_electrons,
     )
-    illumination = enumeration((), SCENE_TYPES.index(scene), SCENE_TYPES, "by the Sun's angle")
-    return level1b.assign(scene_type=illumination)
 
 
 def truth_dataset(

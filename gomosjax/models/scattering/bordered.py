@@ -14,15 +14,14 @@ The reverse rules are written out, and each result is stored: left alone, the co
 every factor for each element of a product. `columns.py` gives back the forward mode.
 """
 
-from collections.abc import Iterable
-from functools import reduce
-from operator import add
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from gomosjax.fusing import stored, summed
 
 _MOST_UNROLLED = 10
 
@@ -75,15 +74,6 @@ class Bordered(NamedTuple):
 
     def __matmul__(self, other: "Bordered") -> "Bordered":
         return _product(self, other)
-
-
-def stored(body: Array) -> Array:
-    """Divide by one. The compiler thinks a division too costly to repeat, and keeps it."""
-    return body / (1 + 0 * jax.lax.stop_gradient(body))
-
-
-def summed(terms: Iterable[Array]) -> Array:
-    return reduce(add, terms)
 
 
 def _dot(left: Array, right: Array, count: int) -> Array:

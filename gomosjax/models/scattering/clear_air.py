@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from gomosjax.fusing import stored, summed
 from gomosjax.models.scattering.beams import Angles, Beams
-from gomosjax.models.scattering.bordered import stored, summed
 from gomosjax.models.scattering.columns import is_varied
 from gomosjax.models.scattering.medium import Optical
 from gomosjax.models.scattering.phase import azimuth_factors, quadrature

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from gomosjax.conventions import quantity
 from gomosjax.errors import InputError
-from gomosjax.pipeline.nadir.driver import retrieve_nadir
+from gomosjax.pipeline.nadir.driver import NadirMethod
 from gomosjax.pipeline.nadir.prepare import Status
 from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
 from gomosjax.pipeline.sources import Input, Sources
 from gomosjax.pipeline.spectroscopy import CrossSections
+from gomosjax.pipeline.stream import gather, outcomes
 from gomosjax.retrievals.nadir.inputs import GroundPixel
 
 _KNOWN_DU = 1e-3
@@ -53,7 +54,8 @@ def soft_calibration(
         prior = pixel.prior._replace(total_du=known_du[row], total_sigma_du=np.float64(_KNOWN_DU))
         return pixel._replace(prior=prior)
 
-    fits = retrieve_nadir(Sources(spectra), setup, None, True, 1, hold)
+    method, sources = NadirMethod(setup, None, True, hold), Sources(spectra)
+    fits = gather(method, sources, outcomes(method, sources.listed, None))
     fits = fits.isel(time=fits.status.values <= Status.FLAGGED)
     ratios = (fits.sun_normalised_radiance / fits.fitted_sun_normalised_radiance).values
     known = np.isfinite(ratios)

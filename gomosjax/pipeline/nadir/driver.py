@@ -1,7 +1,8 @@
-"""Nadir spectra in, one dataset of ozone out."""
+"""The jobs and rows of a nadir retrieval."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,23 @@ import xarray as xr
 from gomosjax.errors import InputError
 from gomosjax.io.files import NADIR_SPECTRA
 from gomosjax.io.tropomi import Region
-from gomosjax.pipeline.batches import run_in_batches
+from gomosjax.pipeline.batches import Work
 from gomosjax.pipeline.nadir.coadding import coadd
 from gomosjax.pipeline.nadir.measurements import Measurement, measurements
 from gomosjax.pipeline.nadir.prepare import Prepared, Status, prepare, screen_geometry
-from gomosjax.pipeline.nadir.product import Row, retrieved_row, to_dataset, unretrieved_row
+from gomosjax.pipeline.nadir.product import (
+    SPECTRA,
+    Row,
+    retrieved_row,
+    to_dataset,
+    unretrieved_row,
+)
 from gomosjax.pipeline.nadir.setup import Context, NadirSetup
-from gomosjax.pipeline.sources import Sources
-from gomosjax.retrievals.nadir.chain import retrieve_pixel
-from gomosjax.retrievals.nadir.inputs import GroundPixel, Tables
+from gomosjax.pipeline.programs import Program
+from gomosjax.pipeline.sources import Source
+from gomosjax.pipeline.stream import Job, Outcome
+from gomosjax.retrievals.nadir.chain import Ozone, Result, retrieve_pixel
+from gomosjax.retrievals.nadir.inputs import GroundPixel
 
 Adjust = Callable[[int, GroundPixel], GroundPixel]
 """Changes the ground pixel of a row before it is retrieved."""
@@ -32,60 +41,60 @@ def _pixels(context: Context, dataset: xr.Dataset, region: Region | None) -> Ite
     return coadd(pixels, *instrument.coadding, lambda p: screen_geometry(recipe, p) == Status.OK)
 
 
-def _retrieve(
-    context: Context, pixels: Iterable[Measurement], batch_size: int, adjust: Adjust | None
-) -> list[Row]:
-    rows: dict[int, Row] = {}
-
-    def jobs() -> Iterator[tuple[tuple[int, Measurement, Prepared], Tables, GroundPixel]]:
-        for number, measurement in enumerate(pixels):
-            prepared = prepare(context, measurement)
-            if isinstance(prepared, Status):
-                rows[number] = unretrieved_row(measurement, prepared)
-            else:
-                pixel = adjust(number, prepared.pixel) if adjust else prepared.pixel
-                yield (number, measurement, prepared), context.tables, pixel
-
-    for (number, measurement, prepared), result in run_in_batches(
-        retrieve_pixel, context.recipe, jobs(), batch_size
-    ):
-        rows[number] = retrieved_row(context.recipe, measurement, prepared, result)
-    return [rows[number] for number in sorted(rows)]
+def _judge(name: str, outcome: Outcome, _: None) -> None:
+    counts = Counter(row["status"] for row in outcome.rows)
+    outcome.usable = bool(counts[Status.OK] or counts[Status.FLAGGED])
+    if not outcome.usable:
+        causes = ", ".join(f"{n} {s.name.lower().replace('_', ' ')}" for s, n in counts.items())
+        outcome.failures.append(
+            f"{name}: no ground pixel was retrieved ({causes or 'none in the region'})"
+        )
 
 
-def retrieve_nadir(
-    sources: Sources,
-    setup: NadirSetup,
-    region: Region | None,
-    fits: bool,
-    batch_size: int,
-    adjust: Adjust | None = None,
-) -> xr.Dataset:
-    if region is not None and not (
-        np.shape(region) == (4,)
-        and np.isfinite(region).all()
-        and -90 <= region[0] < region[1] <= 90
-    ):
-        raise InputError(f"the region must be south, north, west and east in degrees, not {region}")
-    rows, usable = [], 0
-    for name, dataset in sources.read(NADIR_SPECTRA, region=region):
-        try:
-            context = setup.context(dataset)
-            pixels = _pixels(context, dataset, region)
-        except InputError as error:
-            sources.fail(f"{name}: {error}")
-            continue
-        own = _retrieve(context, pixels, batch_size, adjust)
-        rows += [row | {"source_product": Path(name).name} for row in own]
-        counts = Counter(row["status"] for row in own)
-        if counts[Status.OK] or counts[Status.FLAGGED]:
-            usable += 1
-        else:
-            causes = ", ".join(f"{n} {s.name.lower().replace('_', ' ')}" for s, n in counts.items())
-            sources.fail(
-                f"{name}: no ground pixel was retrieved ({causes or 'none in the region'})"
+class NadirMethod:
+    inputs_per_task = 1
+
+    def __init__(
+        self, setup: NadirSetup, region: Region | None, fits: bool, adjust: Adjust | None = None
+    ) -> None:
+        if region is not None and not (
+            np.shape(region) == (4,)
+            and np.isfinite(region).all()
+            and -90 <= region[0] < region[1] <= 90
+        ):
+            raise InputError(
+                f"the region must be south, north, west and east in degrees, not {region}"
             )
-    report = sources.report(usable)
-    return to_dataset(setup.recipe, setup.cross_sections, rows, fits).assign_attrs(
-        setup.attributes | report
-    )
+        self._setup, self._region, self._fits, self._adjust = setup, region, fits, adjust
+        self.program = Program(retrieve_pixel, setup.recipe, (Result, Ozone))
+        self.attributes = setup.attributes
+        bounds = None if region is None else np.asarray(region, float)
+        self.settings = setup.settings | {"region": bounds, "fits": fits}
+
+    def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
+        return source.load(NADIR_SPECTRA, region=self._region)
+
+    def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
+        def finish(measurement: Measurement, prepared: Prepared | Status, result: Result) -> None:
+            if isinstance(prepared, Status):
+                row = unretrieved_row(measurement, prepared)
+            else:
+                row = retrieved_row(self._setup.recipe, measurement, prepared, result)
+            # Spectra are most of a row, and an orbit has many rows.
+            kept = {k: v for k, v in row.items() if self._fits or k not in SPECTRA}
+            outcome.rows.append(kept | {"source_product": Path(name).name})
+
+        try:
+            context = self._setup.context(dataset)
+            for number, measurement in enumerate(_pixels(context, dataset, self._region)):
+                prepared, work = prepare(context, measurement), None
+                if not isinstance(prepared, Status):
+                    pixel = self._adjust(number, prepared.pixel) if self._adjust else prepared.pixel
+                    work = Work(context.tables, pixel)
+                yield partial(finish, measurement, prepared), work
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        yield partial(_judge, name, outcome), None
+
+    def to_dataset(self, rows: Sequence[Row]) -> xr.Dataset:
+        return to_dataset(self._setup.recipe, self._setup.cross_sections, rows, self._fits)

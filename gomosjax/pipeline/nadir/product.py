@@ -24,6 +24,13 @@ from gomosjax.retrievals.nadir.chain import Ozone, Result
 from gomosjax.retrievals.nadir.recipe import NadirRecipe
 
 Row = dict[str, Any]
+_RATIO = "sun_normalised_radiance"
+SPECTRA = {
+    "wavelength": (("spectral",), "nm", "of the pixels in the windows"),
+    _RATIO: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
+    f"{_RATIO}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
+    f"fitted_{_RATIO}": (("spectral",), "1/sr", "the model at the solution"),
+}
 _SLANT, _TOTAL = "O3_slant_column_number_density", "O3_total_column_number_density"
 _LAYERS, _MATRIX = ("vertical",), ("vertical", KERNEL_DIMENSION)
 _ALBEDO_RANGE, _MOST_SHIFT_NM, _COLUMN_RANGE_DU = (-0.1, 1.5), 0.15, (50, 750)
@@ -98,13 +105,7 @@ def _layout(
         if key not in sigmas or any(getattr(fit, sigmas[key]) for fit in recipe.fits):
             layout |= {name: ((), unit, description), f"{name}_uncertainty": ((), unit, total)}
     if fits:
-        ratio = "sun_normalised_radiance"
-        layout |= {
-            "wavelength": (("spectral",), "nm", "of the pixels in the windows"),
-            ratio: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
-            f"{ratio}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
-            f"fitted_{ratio}": (("spectral",), "1/sr", "the model at the solution"),
-        }
+        layout |= SPECTRA
     return layout
 
 

@@ -87,6 +87,12 @@ class NadirSetup:
             source, table = _open(given.soft_calibration, SOFT_CALIBRATION)
             self._soft = _soft_calibration(source, table)
             self.attributes["soft_calibration"] = source
+        self.settings: dict[str, object] = {
+            "cross sections": self.cross_sections,
+            "slit": self._slit,
+            "solar spectra": self._solar,
+            "soft calibration": self._soft,
+        }
 
     def context(self, dataset: xr.Dataset) -> Context:
         instrument = self._instrument(dataset)

@@ -1,0 +1,28 @@
+"""Ways of writing arithmetic that steer what XLA computes once, and what it fuses into one loop."""
+
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, Int
+
+
+def stored(values: Array) -> Array:
+    """Divide by one. The compiler thinks a division too costly to repeat, and keeps it."""
+    return values / (1 + 0 * jax.lax.stop_gradient(values))
+
+
+def summed(terms: Iterable[Array]) -> Array:
+    return reduce(add, terms)
+
+
+def weighted_sum(weights: Iterable[Any], rows: Iterable[Any]) -> Array:
+    """`weights @ rows` for a few rows, in a form that fuses with its neighbours."""
+    return summed(weight * row for weight, row in zip(weights, rows, strict=True))
+
+
+def pick(values: Float[Array, " node"], index: Int[Array, " *points"]) -> Float[Array, " *points"]:
+    """`values[index]` for indices that are known to be in range."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
