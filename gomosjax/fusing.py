@@ -6,6 +6,7 @@ from operator import add
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 
@@ -21,6 +22,11 @@ def summed(terms: Iterable[Array]) -> Array:
 def weighted_sum(weights: Iterable[Any], rows: Iterable[Any]) -> Array:
     """`weights @ rows` for a few rows, in a form that fuses with its neighbours."""
     return summed(weight * row for weight, row in zip(weights, rows, strict=True))
+
+
+def last_axis_sum(values: Float[Array, " *shape last"]) -> Float[Array, " *shape"]:
+    """As a product with ones, which uses the vector registers; XLA's own sum does not."""
+    return values @ jnp.ones(values.shape[-1])
 
 
 def pick(values: Float[Array, " node"], index: Int[Array, " *points"]) -> Float[Array, " *points"]:

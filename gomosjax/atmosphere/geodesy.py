@@ -25,10 +25,15 @@ def curvature_radius_km(latitude_deg: float, azimuth_deg: float) -> float:
 
 def local_axes(latitude_deg: ArrayLike, longitude_deg: ArrayLike) -> Float[np.ndarray, "3 ... 3"]:
     """Earth-fixed unit vectors that point east, north and up."""
-    lat, lon = np.broadcast_arrays(np.radians(latitude_deg), np.radians(longitude_deg))
-    east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon], axis=-1)
-    up = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-    return np.stack([east, np.cross(up, east), up])
+    lat, lon = np.radians(latitude_deg), np.radians(longitude_deg)
+    sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
+    east = -sin_lon, cos_lon, 0.0
+    north = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
+    up = cos_lat * cos_lon, cos_lat * sin_lon, sin_lat
+    axes = np.empty((3, *np.shape(up[0]), 3))
+    for axis, parts in zip(axes, (east, north, up), strict=True):
+        axis[..., 0], axis[..., 1], axis[..., 2] = parts
+    return axes
 
 
 def surface_position_km(

@@ -30,10 +30,10 @@ def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
         )
     if "fallback" in profiles:
         for flag in Fallback:
-            if count := int((profiles.fallback & flag.value != 0).sum()):
+            if count := int((profiles.fallback.values & flag.value != 0).sum()):
                 lacked = str(flag.name).lower().replace("_", " ")
                 yield f"note: no {lacked} given for {count} ground pixel(s); see `fallback`"
-    elif modelled := int(profiles.background_source.sum()):
+    elif modelled := int(profiles.background_source.values.sum()):
         yield f"note: {modelled} occultation(s) had no usable background air and use NRLMSISE-00"
 
 

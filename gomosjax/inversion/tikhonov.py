@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from gomosjax.inversion.linalg import solve_positive
 
-_TUNING_STEPS = 8
+_TUNING_STEPS = 3
 _FREE_WIDTHS = 0.9  # levels nearer to an end than this many target widths do not steer the tuning
 _TUNING_RANGE = 6.0  # of the log strength, either side of the first guess
 
@@ -86,7 +86,14 @@ def gain_matrix(
 
 def _solve(information: Array, strength: Array, levels: Levels, right: Array) -> Array:
     curvature = levels.second_derivative()
-    penalty = curvature.T @ ((strength * levels.thickness)[:, None] * curvature)
+    weighted = (strength * levels.thickness)[:, None] * curvature
+    # H' times that, from the three diagonals that H has.
+    below, above = jnp.diagonal(curvature, -1)[:, None], jnp.diagonal(curvature, 1)[:, None]
+    penalty = (
+        jnp.diagonal(curvature)[:, None] * weighted
+        + jnp.pad(below * weighted[1:], ((0, 1), (0, 0)))
+        + jnp.pad(above * weighted[:-1], ((1, 0), (0, 0)))
+    )
     padding = jnp.diag((~levels.used).astype(float))
     return solve_positive(information + penalty + padding, right)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gomosjax.errors import InputError
-from gomosjax.io.layouts import LAYOUTS
+from gomosjax.io.layouts import LAYOUTS, PIXELS
 
 MAIN_HEADER_BYTES = 1247
 DESCRIPTOR_BYTES = 280
@@ -61,6 +61,8 @@ class Product:
     header: Header
     descriptors: dict[str, Header]
     content: bytes
+    pixels: range = range(PIXELS)
+    """The part of each spectrum that `records` gives."""
 
     def has(self, name: str) -> bool:
         descriptor = self.descriptors.get(name)
@@ -89,7 +91,11 @@ class Product:
         if count is not None and found not in (count, count + 1):
             raise InputError(f"{name} has {found} records, not {count}")
         raw = np.frombuffer(self.content, layout.dtype, count or found, offset)
-        return {key: _physical(raw[key], field.scale) for key, field in layout.fields.items()}
+        pixels = slice(self.pixels.start, self.pixels.stop)
+        return {
+            key: _physical(raw[key][:, pixels] if field.length == PIXELS else raw[key], field.scale)
+            for key, field in layout.fields.items()
+        }
 
     def record(self, name: str) -> Records:
         """The one record of a global data set."""

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import xarray as xr
 
@@ -18,7 +18,7 @@ from gomosjax.conventions import (
 from gomosjax.errors import InputError, OtherProductError
 from gomosjax.io.atomic import replacing
 from gomosjax.io.envisat import GZIP_MAGIC, N1_MAGIC, read_product
-from gomosjax.io.level1b import read_level1b
+from gomosjax.io.level1b import narrowed, read_level1b
 from gomosjax.io.level1b_writer import encode_level1b
 from gomosjax.io.level2 import read_fitted_spectra, read_profiles
 from gomosjax.io.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
@@ -33,6 +33,13 @@ _N1_READERS = {
     "GOM_NL__2P": read_profiles,
     "GOM_EXT_2P": read_fitted_spectra,
 }
+
+
+class Wanted(NamedTuple):
+    """What a retrieval will use of a file."""
+
+    region: Region | None = None
+    range_nm: tuple[float, float] | None = None
 
 
 def content_of(dataset: xr.Dataset) -> str | None:
@@ -74,9 +81,13 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     Raises:
         InputError: It names the file and the cause.
     """
-    path = Path(path)
+    return read_some(Path(path), Wanted(region))
+
+
+def read_some(path: Path, wanted: Wanted) -> xr.Dataset:
+    """As `read`, but it may leave out what is not wanted."""
     try:
-        dataset = _read(path, region)
+        dataset = _read(path, wanted)
     except InputError as error:
         raise type(error)(f"{printable(str(path))}: {error}") from None
     except OSError as error:
@@ -86,7 +97,7 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     return dataset
 
 
-def _read(path: Path, region: Region | None) -> xr.Dataset:
+def _read(path: Path, wanted: Wanted) -> xr.Dataset:
     if path.is_dir():
         return open_parts(path)
     if path.exists() and not path.is_file():
@@ -97,10 +108,12 @@ def _read(path: Path, region: Region | None) -> xr.Dataset:
         raise InputError("the file is empty")
     if start.startswith((N1_MAGIC, GZIP_MAGIC)):
         product = read_product(path)
+        if wanted.range_nm and product.kind == "GOM_TRA_1P":
+            product = narrowed(product, wanted.range_nm)
         return _N1_READERS[product.kind](product)
     if not start.startswith(NETCDF_MAGIC):
         raise InputError("neither an Envisat N1 product nor a netCDF file")
-    dataset = read_tropomi(path, region) if is_tropomi(path) else read_netcdf(path)
+    dataset = read_tropomi(path, wanted.region) if is_tropomi(path) else read_netcdf(path)
     if content_of(dataset) is None:
         raise OtherProductError("a netCDF file without spectra or profiles in HARP's form")
     return dataset

@@ -1,6 +1,7 @@
 """`GOM_TRA_1P`: transmission spectra, as HARP gives them and with all that HARP leaves out."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -89,6 +90,13 @@ def label_level1b(
         name = key.replace("transmittance", TRANSMITTANCE)
         variables[name] = label(dims, array, description, **attrs)
     return xr.Dataset({**variables, **labelled})
+
+
+def narrowed(product: Product, range_nm: tuple[float, float]) -> Product:
+    """With the fewest adjacent pixels that hold all those in a range."""
+    nominal_nm = product.record("TRA_NOM_WAV_ASSIGNMENT")["nom_wl"]
+    inside = np.flatnonzero((nominal_nm >= range_nm[0]) & (nominal_nm <= range_nm[1]))
+    return replace(product, pixels=range(inside[0], inside[-1] + 1)) if inside.size else product
 
 
 def read_level1b(product: Product) -> xr.Dataset:

@@ -99,7 +99,7 @@ def bend(
     integrand = (
         root * gradient / (1 + refractivity) / jnp.sqrt(excess_km * (excess_km + 2 * impact_km))
     )
-    return impact_km[0], -4 * step * impact_km[0] * integrand.sum(axis=0)
+    return impact_km[0], -4 * step * impact_km[0] * (jnp.ones(_BENDING_NODES) @ integrand)
 
 
 def line_of_sight_km(

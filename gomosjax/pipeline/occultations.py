@@ -10,7 +10,7 @@ import xarray as xr
 
 from gomosjax.conventions import stack_rows
 from gomosjax.errors import InputError
-from gomosjax.io.files import LEVEL1B
+from gomosjax.io.files import LEVEL1B, Wanted
 from gomosjax.pipeline.batches import Work
 from gomosjax.pipeline.prepare import Prepared, prepare
 from gomosjax.pipeline.product import STATUSES, Extras, Variables, profile_row
@@ -51,7 +51,7 @@ class OccultationMethod:
         return Setup.of(self._recipe, self._chosen)
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
-        return source.load(LEVEL1B)
+        return source.load(LEVEL1B, part=Wanted(range_nm=self._recipe.spectral.range_nm))
 
     def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
         def finish(label: str, prepared: Prepared, result: Retrieval) -> None:

@@ -24,6 +24,7 @@ _LEAST_PIXELS = 50
 _LEAST_STEP_KM = 0.01
 _FASTEST_KM_S = 5.0  # of a tangent point's fall, seen from a low orbit
 _DEFAULT_RAY_NM = 500.0
+_ALIGNMENT_BYTES = 64
 
 
 class Prepared(NamedTuple):
@@ -81,13 +82,16 @@ def _viewing(
 ) -> tuple[float, float, np.ndarray]:
     """The Earth's curvature radius, the satellite's height above it, and the sideways speed."""
 
-    def position_km(prefix: str) -> tuple[np.ndarray, np.ndarray]:
-        place = [records.values_in(prefix + name, "degree") for name in ("latitude", "longitude")]
-        axes = local_axes(*place)
-        height_km = records.values_in(prefix + "altitude", "km")
-        return surface_position_km(*place) + height_km[:, None] * axes[2], axes
+    def both(name: str, units: str) -> np.ndarray:
+        return np.array([records.values_in(prefix + name, units) for prefix in ("", "sensor_")])
 
-    (tangent_km, (east, north, up)), (satellite_km, _) = position_km(""), position_km("sensor_")
+    place, altitude_km = (
+        (both("latitude", "degree"), both("longitude", "degree")),
+        both("altitude", "km"),
+    )
+    axes = local_axes(*place)
+    tangent_km, satellite_km = surface_position_km(*place) + altitude_km[..., None] * axes[2]
+    east, north, up = axes[:, 0]
     sight_km = tangent_km - satellite_km
     across = np.cross(up, sight_km)
     range_km = np.linalg.norm(across, axis=1)
@@ -98,13 +102,8 @@ def _viewing(
     azimuth = np.arctan2(
         sight_km[reference] @ east[reference], sight_km[reference] @ north[reference]
     )
-    earth_km = curvature_radius_km(
-        records.values_in("latitude", "degree")[reference], np.degrees(azimuth)
-    )
-    centre_km = (
-        tangent_km[reference]
-        - (earth_km + records.values_in("altitude", "km")[reference]) * up[reference]
-    )
+    earth_km = curvature_radius_km(place[0][0, reference], np.degrees(azimuth))
+    centre_km = tangent_km[reference] - (earth_km + altitude_km[0, reference]) * up[reference]
     height_km = float(np.linalg.norm(satellite_km[reference] - centre_km)) - earth_km
     velocity_km_s = np.gradient(tangent_km, seconds, axis=0)
     return earth_km, height_km, np.abs((velocity_km_s * across).sum(axis=1)) / range_km
@@ -115,7 +114,7 @@ def _red_photometer(records: Records, samples: int, setting: bool) -> np.ndarray
     if "photometer_signal" not in records or "photometer_wavelength" not in records:
         return absent
     red = int(np.argmax(records.values_in("photometer_wavelength", "nm")))
-    signal = records["photometer_signal"][:, red].astype(float)
+    signal = records["photometer_signal"][:, red].astype(float, copy=False)
     if signal.shape != absent.shape:
         raise InputError(
             f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}"
@@ -135,6 +134,14 @@ def _setting(
     if not bounds[0] <= value <= bounds[1]:
         raise InputError(f"{name} is {value:g} {units}, outside {bounds[0]:g} to {bounds[1]:g}")
     return value
+
+
+def _aligned_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]`, at an address where JAX can use it on a CPU without copying it again."""
+    size = rows.size * values.shape[1]
+    room = np.empty(size + _ALIGNMENT_BYTES // 8)
+    start = -room.ctypes.data % _ALIGNMENT_BYTES // 8
+    return values.take(rows, 0, room[start : start + size].reshape(rows.size, -1), "clip")
 
 
 def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
@@ -197,9 +204,9 @@ def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
         earth_radius_km=np.float64(earth_km),
         satellite_altitude_km=np.float64(satellite_km),
         pixel_nm=spectra.pixel_nm,
-        shift_nm=spectra.shift_nm[spectrum_rows],
-        transmission=spectra.transmission[spectrum_rows],
-        weight=spectra.weight[spectrum_rows],
+        shift_nm=_aligned_rows(spectra.shift_nm, spectrum_rows),
+        transmission=_aligned_rows(spectra.transmission, spectrum_rows),
+        weight=_aligned_rows(spectra.weight, spectrum_rows),
         photometer=_red_photometer(records, recipe.instrument.photometer_samples, setting)[padded],
         air_density_cm3=air.background.air_density_cm3,
         temperature_k=air.background.temperature_k,

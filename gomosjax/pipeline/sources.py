@@ -18,11 +18,12 @@ from gomosjax.io.files import (
     NADIR_OZONE,
     NADIR_SPECTRA,
     PROFILES,
+    Wanted,
     content_of,
     printable,
     read,
+    read_some,
 )
-from gomosjax.io.tropomi import Region
 
 Input = str | os.PathLike[str] | xr.Dataset
 Inputs = Input | Iterable[Input]
@@ -49,11 +50,11 @@ class Source(NamedTuple):
         """For a process with another working directory."""
         return self._replace(item=self.item.absolute()) if isinstance(self.item, Path) else self
 
-    def load(self, *wanted: str, region: Region | None = None) -> tuple[str, xr.Dataset] | None:
+    def load(self, *wanted: str, part: Wanted | None = None) -> tuple[str, xr.Dataset] | None:
         """The name and dataset of one of the `wanted` kinds of product; None if passed over."""
         try:
             item = self.item
-            dataset = item if isinstance(item, xr.Dataset) else read(item, region=region)
+            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part or Wanted())
             content = content_of(dataset)
             if content not in wanted:
                 is_netcdf = self.name.lower().endswith(".nc")

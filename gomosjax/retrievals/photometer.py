@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gomosjax.fusing import stored
+from gomosjax.fusing import last_axis_sum, stored
 from gomosjax.models.instrument import Instrument
 from gomosjax.models.refraction import colour_weights
 from gomosjax.optics.air import standard_refractivity
@@ -88,7 +88,11 @@ def correct_scintillation(
     rays, samples = signal.shape
     blocks = signal.reshape(rays, BLOCKS, -1).mean(axis=2)
     counted = jnp.abs(blocks.mean(axis=1)) + instrument.noise.photometer_read_noise_electrons**2
-    noise = jnp.minimum(jnp.mean(jnp.diff(signal) ** 2, axis=1) / 2, counted) * BLOCKS / samples
+    noise = (
+        jnp.minimum(last_axis_sum(jnp.diff(signal) ** 2) / (2 * samples - 2), counted)
+        * BLOCKS
+        / samples
+    )
     valid = paths.levels.used & (blocks.mean(axis=1) > _LEAST_SIGNAL_TO_NOISE * jnp.sqrt(noise))
 
     lower_km, upper_km = paths.rays.impact_km[0]
@@ -131,7 +135,7 @@ def _grey_covariance(
     rays = valid.size
     noise = jnp.where(valid, noise, 0.0)
     seen = jnp.sum(flicker.reshape(rays, BLOCKS, -1).mean(axis=2) ** 2, axis=1)
-    passed = jnp.where(valid, (high_pass**2).reshape(rays, -1).sum(axis=1), 0.0)
+    passed = jnp.where(valid, last_axis_sum((high_pass**2).reshape(rays, -1)), 0.0)
     nearby = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / _AVERAGING_KM) ** 2)
     scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
     fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)

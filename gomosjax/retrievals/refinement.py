@@ -6,11 +6,13 @@ lets their errors be propagated exactly, under any measurement covariance.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from gomosjax.atmosphere.climatology import AEROSOL_REFERENCE_NM
+from gomosjax.fusing import last_axis_sum, weighted_sum
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.linalg import row_products
 from gomosjax.inversion.solver import Solution, solve_scaled
@@ -39,8 +41,8 @@ def differential_estimator(
     window_weight = in_blocks(weight, settings.window_pixels)[None]
 
     def remove(values: Array, shape: Array) -> Array:
-        norm = (window_weight * shape**2).sum(axis=-1, keepdims=True)
-        overlap = (window_weight * shape * values).sum(axis=-1, keepdims=True)
+        norm = last_axis_sum(window_weight * shape**2)[..., None]
+        overlap = last_axis_sum(window_weight * shape * values)[..., None]
         return values - shape * overlap / jnp.where(norm > 0, norm, 1.0)
 
     flat = jnp.ones_like(window_weight)
@@ -48,7 +50,7 @@ def differential_estimator(
     detail = remove(remove(in_blocks(cross_sections, settings.window_pixels), flat), slope)
     detail = detail.reshape(len(cross_sections), -1)[:, : pixel_nm.size]
     inverse = solve_scaled(DiagonalCovariance(weight).weigh(detail), jnp.eye(len(detail)), 0.0)
-    return inverse @ (detail * weight[None, :])
+    return weighted_sum(inverse.T[:, :, None], (detail * weight[None, :])[:, None, :])
 
 
 def triplet_estimator(
@@ -109,7 +111,7 @@ def refine(
 ) -> Columns:
     """The final columns of one ray: from_fit @ state + from_estimates @ estimators @ residual."""
     state, gases = solution.state, recipe.spectral.gases
-    model, jacobian = spectrum.linearise(state)
+    model, slope = spectrum.model_and_slope(state)
     depth_weight = spectrum.weight * model**2
     lit = depth_weight > 1e-100
     depth_per_transmission = jnp.where(lit, -1 / jnp.where(lit, model, 1.0), 0.0)
@@ -131,9 +133,16 @@ def refine(
         # The triplet must tell ozone from aerosol by itself; the other gases are known.
         index = np.arange(state.size)
         seen = (index == ozone) | (index >= state.size - recipe.spectral.aerosol_degree - 1)
-        depth = (seen * state) @ spectrum.basis + excess_depth
-        estimator, weight = triplet_estimator(
-            recipe.triplet, spectrum.basis[ozone], depth, depth_weight, pixel_nm
+
+        def near_tropopause() -> tuple[Array, Array]:
+            depth = (seen * state) @ spectrum.basis + excess_depth
+            ozone_cm2 = spectrum.basis[ozone]
+            return triplet_estimator(recipe.triplet, ozone_cm2, depth, depth_weight, pixel_nm)
+
+        estimator, weight = jax.lax.cond(
+            above_tropopause_km < recipe.triplet.blend_depth_km,
+            near_tropopause,
+            lambda: (jnp.zeros_like(pixel_nm), jnp.zeros(())),
         )
         share = triplet_share(
             recipe.triplet,
@@ -152,7 +161,7 @@ def refine(
     errors = from_fit @ solution.covariance @ from_fit.T
     if len(estimators):
         on_transmission = estimators * depth_per_transmission[None, :]
-        fitted_away = row_products(on_transmission, jacobian)
+        fitted_away = row_products(on_transmission, spectrum.basis, slope)
         left = (
             covariance.project(on_transmission) - fitted_away @ solution.covariance @ fitted_away.T
         )

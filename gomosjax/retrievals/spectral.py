@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from gomosjax.fusing import last_axis_sum
 from gomosjax.inversion.covariance import Covariance, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt, solve_scaled
 
@@ -61,7 +62,7 @@ def first_guess(spectrum: Spectrum) -> Float[Array, " unknown"]:
     """A linear fit to the logarithm, on pixels binned so that dim spectra have one."""
 
     def binned(values: Array) -> Array:
-        return in_blocks(values, _BIN_PIXELS) @ jnp.ones(_BIN_PIXELS)  # faster than XLA's sum
+        return last_axis_sum(in_blocks(values, _BIN_PIXELS))
 
     weighted = spectrum.weight * spectrum.known
     information = binned(weighted * spectrum.known)

@@ -103,6 +103,8 @@ class Pixels(NamedTuple):
     rayleigh_cm2: Float[Array, " pixel"]
     rayleigh_slope: Float[Array, " pixel"]
     aerosol: Float[Array, "term pixel"]
+    cross_sections: tuple[Float[Array, "_ pixel"], ...] | None = None
+    """At each temperature of each absorber, if all rays share one wavelength shift."""
 
     @classmethod
     def of(cls, settings: Spectral, occultation: Occultation) -> "Pixels":
@@ -110,12 +112,27 @@ class Pixels(NamedTuple):
         rayleigh_cm2, slope = jax.jvp(rayleigh_cross_section_cm2, (nm,), (jnp.ones_like(nm),))
         return cls(nm, colour_weights(nm), rayleigh_cm2, slope, aerosol_basis(settings, nm))
 
+    def with_mean_shift(self, tables: Tables, occultation: Occultation) -> "Pixels":
+        """For a rough fit. Reading the tables anew for each ray is a third of its work."""
+        usable = jnp.where(jnp.asarray(occultation.weight) > 0, 1.0, 0.0)
+        rays = jnp.asarray(occultation.used, float)
+        shift_nm = rays @ (usable * occultation.shift_nm) / jnp.maximum(rays @ usable, 1.0)
+        read = jax.vmap(tables.read, (1, None, None))
+        at_pixels = tuple(
+            read(absorber.values[..., None], jnp.ones(1), self.nominal_nm + shift_nm)
+            for absorber in tables.absorbers
+        )
+        return self._replace(cross_sections=at_pixels)
+
     def spectrum(self, settings: Spectral, tables: Tables, ray: Ray) -> Spectrum:
         """The measurement and the model of one ray."""
         wavelength_nm = self.nominal_nm + ray.shift_nm
-        pairs = zip(tables.absorbers, ray.temperature_shares, strict=True)
-        cross_sections = [tables.read(a.values, shares, wavelength_nm) for a, shares in pairs]
-        cross_sections = [stored(values) for values in cross_sections]
+        cross_sections = [
+            stored(tables.read(absorber.values, ray.temperature_shares[index], wavelength_nm))
+            if self.cross_sections is None
+            else weighted_sum(ray.temperature_shares[index], self.cross_sections[index])
+            for index, absorber in enumerate(tables.absorbers)
+        ]
         basis = jnp.vstack([*cross_sections, self.aerosol])
         rayleigh_cm2 = self.rayleigh_cm2 + self.rayleigh_slope * ray.shift_nm
         depth = rayleigh_cm2 * weighted_sum(ray.air_column, self.colours)

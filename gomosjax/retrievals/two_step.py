@@ -5,12 +5,12 @@ its effective cross sections and its corrections for colour, motion and slit.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from gomosjax.fusing import last_axis_sum
 from gomosjax.inversion.covariance import (
     Covariance,
     DiagonalCovariance,
@@ -23,7 +23,7 @@ from gomosjax.retrievals.photometer import Correction
 from gomosjax.retrievals.recipe import Recipe
 from gomosjax.retrievals.refinement import Columns, refine
 from gomosjax.retrievals.results import Fit, TripletEffect
-from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectrum, map_rays
+from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
 from gomosjax.retrievals.spectral_model import (
     Pixels,
     Ray,
@@ -33,12 +33,9 @@ from gomosjax.retrievals.spectral_model import (
 )
 from gomosjax.retrievals.vertical import tuned_inversions
 
-
-class _Fitted(NamedTuple):
-    spectrum: Spectrum
-    covariance: Covariance
-    start: Array
-    solution: Solution
+# An early pass only feeds small corrections. It ends with a step of 5 sigma, not 0.1, which
+# leaves an error of second order.
+_EARLY_SLACK = 2500
 
 
 def retrieve_in_two_steps(
@@ -49,27 +46,25 @@ def retrieve_in_two_steps(
     inversions = tuned_inversions(recipe.profiled, paths)
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
-    fit = partial(
-        fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
-    )
-
+    fit = partial(fit_spectrum, max_iterations=settings.max_iterations)
     pixels = Pixels.of(settings, occultation)
+    rough_pixels = pixels.with_mean_shift(tables, occultation)
 
-    def fit_ray(ray: Ray, start: Array | None, speckle: Speckle | None) -> _Fitted:
+    def early_pass(ray: Ray, start: Array | None) -> tuple[Array, Solution]:
+        spectrum = rough_pixels.spectrum(settings, tables, ray)
+        start = first_guess(spectrum) if start is None else start
+        noise = DiagonalCovariance(spectrum.weight)
+        return start, fit(spectrum, noise, start, tolerance=_EARLY_SLACK * settings.tolerance)
+
+    def last_pass(
+        ray: Ray, start: Array | None, speckle: Speckle | None, above_km: Array
+    ) -> tuple[Solution, Columns]:
         spectrum = pixels.spectrum(settings, tables, ray)
         start = first_guess(spectrum) if start is None else start
         covariance: Covariance = DiagonalCovariance(spectrum.weight)
         if speckle is not None:
             covariance = full_covariance(recipe.scintillation, speckle, spectrum, start)
-        return _Fitted(spectrum, covariance, start, fit(spectrum, covariance, start))
-
-    def early_pass(ray: Ray, start: Array | None) -> tuple[Array, Solution]:
-        return fit_ray(ray, start, None)[2:]
-
-    def last_pass(
-        ray: Ray, start: Array | None, speckle: Speckle | None, above_km: Array
-    ) -> tuple[Solution, Columns]:
-        spectrum, covariance, _, solution = fit_ray(ray, start, speckle)
+        solution = fit(spectrum, covariance, start, tolerance=settings.tolerance)
         return solution, refine(recipe, spectrum, covariance, solution, pixel_nm, above_km)
 
     rays_given = partial(describe_rays, recipe, tables, occultation, paths, correction.factor)
@@ -94,8 +89,8 @@ def retrieve_in_two_steps(
     iterations += solution.iterations
     good = used & (solution.outcome == Outcome.CONVERGED.value)
     good &= (jnp.isfinite(columns.value) & (columns.variance > 0)).all(axis=1)
-    freedom = (jnp.asarray(occultation.weight) > 0).sum(axis=1) - columns.value.shape[1]
-    chi_square = solution.cost / freedom
+    counts = last_axis_sum(jnp.where(jnp.asarray(occultation.weight) > 0, 1.0, 0.0))
+    chi_square = solution.cost / (counts - columns.value.shape[1])
     variance = columns.variance
     if settings.scale_by_chi_square:
         variance *= jnp.maximum(chi_square, 1.0)[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax.errors import InputError
-from gomosjax.io.files import NADIR_SPECTRA
+from gomosjax.io.files import NADIR_SPECTRA, Wanted
 from gomosjax.io.tropomi import Region
 from gomosjax.pipeline.batches import Work
 from gomosjax.pipeline.nadir.coadding import coadd
@@ -72,7 +72,7 @@ class NadirMethod:
         self.settings = setup.settings | {"region": bounds, "fits": fits}
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
-        return source.load(NADIR_SPECTRA, region=self._region)
+        return source.load(NADIR_SPECTRA, part=Wanted(self._region))
 
     def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
         def finish(measurement: Measurement, prepared: Prepared | Status, result: Result) -> None:
