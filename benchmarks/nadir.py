@@ -1,7 +1,5 @@
 """Nadir radiances with their ozone Jacobians, against SASKTRAN2 on the same streams and layers."""
 
-import one_core  # isort: skip
-
 import sys
 from functools import partial
 from pathlib import Path
@@ -9,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import Row, race, ratio_row
 
 from gomosjax.nadir import Acceleration, Angles, Solver, Surface, radiance
 
@@ -28,37 +27,32 @@ def with_jacobian(layers, surface, angles, solver, plan):
     return value, pull(jnp.ones_like(value))[0]
 
 
-def compare(polarised):
+def scene(polarised):
     solver = Solver(6, polarised, "pseudo-spherical", thickest=100.0)
-    layers, albedo, angles = typical_layers(NM, 60.0, 3), 0.1, Angles(55.0, 30.0, 60.0)
-    plans = {"every wavelength": None, "accelerated": Acceleration.plan(typical_layers(NM))}
-    ours = {
-        name: partial(with_jacobian, layers, Surface(albedo), angles, solver, plan)
-        for name, plan in plans.items()
-    }
-    # It has one thread, three Fourier modes and no derivative that it can do without.
-    theirs = {
-        f"SASKTRAN2, backprop {on}": sasktran(layers, albedo, angles, solver, on)
-        for on in (True, False)
-    }
-    first = {name: one_core.seconds(run) for name, run in ours.items()}
-    times = one_core.race(1 if polarised else 7, **ours, **theirs)
-    best = min(theirs, key=times.get)
-    wanted, _ = theirs[best]()
-    print(f"polarised {polarised}; {best}: {1e6 * times[best] / NM.size:.0f} us a wavelength")
-    met = True
-    for (name, run), least in zip(
-        ours.items(), (LEAST_RATIO, LEAST_ACCELERATED_RATIO), strict=True
-    ):
-        ratio, error = times[best] / times[name], np.abs(run()[0] / wanted - 1).max()
-        print(
-            f"  {name}: {1e6 * times[name] / NM.size:.1f} us, ratio {ratio:.1f} (target {least}), "
-            f"error {100 * error:.4f} %, compilation {first[name] - times[name]:.0f} s"
-        )
-        met &= ratio >= least and error < MOST_ERROR
-    return met
+    return typical_layers(NM, 60.0, 3), 0.1, Angles(55.0, 30.0, 60.0), solver
 
 
-if __name__ == "__main__":
-    print(one_core.describe())
-    sys.exit(not all([compare(False), compare(True)]))
+def scattering_call(polarised, accelerated):
+    """A function and its arguments."""
+    layers, albedo, angles, solver = scene(polarised)
+    plan = Acceleration.plan(typical_layers(NM)) if accelerated else None
+    return partial(with_jacobian, solver=solver, plan=plan), layers, Surface(albedo), angles
+
+
+def scattering(scratch):
+    for polarised, kind in ((False, "scalar"), (True, "polarised")):
+        ours = {
+            "every wavelength": partial(*scattering_call(polarised, accelerated=False)),
+            "accelerated": partial(*scattering_call(polarised, accelerated=True)),
+        }
+        # It has one thread, three Fourier modes and no derivative that it can do without.
+        theirs = {backprop: sasktran(*scene(polarised), backprop) for backprop in (True, False)}
+        times = race(1 if polarised else 7, ours | theirs)
+        best = min(theirs, key=times.get)
+        for name, least in zip(ours, (LEAST_RATIO, LEAST_ACCELERATED_RATIO), strict=True):
+            what = f"a {kind} radiance with Jacobian against SASKTRAN2's, {name}"
+            yield ratio_row(what, times[name] / NM.size, times[best] / NM.size, least)
+        wanted = theirs[best]()[0]
+        error = max(np.abs(run()[0] / wanted - 1).max() for run in ours.values())
+        target = f"{100 * MOST_ERROR:g} %"
+        yield Row("their largest difference", f"{100 * error:.3f} %", target, error < MOST_ERROR)

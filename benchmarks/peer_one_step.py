@@ -10,8 +10,6 @@ during an exposure do to Rayleigh scattering, are divided out of its data. That,
 input and its ray tracing are not timed. Ours does all of this within the timed call.
 """
 
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -186,8 +184,8 @@ def set_up_peer(level1b):
     return Peer(transmit, rayleigh_per_m, parts), measured, setup.recipe.spectral, nm.size
 
 
-def contest(folder: Path):
-    """Ours, theirs, and a check of their results. No file is needed, so `folder` stays empty."""
+def contest():
+    """Ours, theirs, and a check of their results."""
     with jax.enable_x64(True):
         truth = typical_atmosphere(np.datetime64("2007-01-11T23:00"), 45.0, 0.0, "typical")
         # The climatology is the prior, so returning it must not pass the check.
@@ -230,5 +228,4 @@ def contest(folder: Path):
         )
         return bool(worst < 1 and steps < settings.max_iterations), text
 
-    ours.count = COPIES
     return ours, theirs, check

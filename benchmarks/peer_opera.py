@@ -1,15 +1,14 @@
 """The recipe opera, against the same iteration in NumPy on SASKTRAN2's radiances and Jacobians.
 
 Both have the same state, prior, measurement, noise, steps and stopping rule, and end with the
-covariance and the kernel. The peer is also given our savings: single scattering alone on the fine
-grid of wavelengths and sublayers, and polarised multiple scattering on merged layers at the few
-wavelengths of our spectral acceleration. The scene is clear, so it has one surface to solve.
+covariance and the kernel. Like ours, the peer has single scattering alone on the fine sublayers,
+and polarised multiple scattering on merged layers. It solves for that at every wavelength, or, as a
+second peer, only at the few wavelengths of our spectral acceleration. The scene is clear, so it has
+one surface to solve; ours always solves two.
 
 The reading of the peer's input, its prior, its slit and its engines are not timed. Ours prepares
 each ground pixel within the timed call.
 """
-
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -98,11 +97,13 @@ def slit_matrix(detector, pixel_nm):
     return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True) * np.asarray(detector.sun))
 
 
-def forward_model(recipe, window, pixel):
+def forward_model(recipe, window, pixel, accelerated):
     """A function from the layers, albedo and offset to what is fitted, and its Jacobian."""
     angles, air, _, _, prior, (spectrum,) = pixel
     solver, used, merged = recipe.solver, spectrum.used, recipe.solver.merged_layers
     nodes, weights = map(np.asarray, window.acceleration)
+    if not accelerated:
+        nodes, weights = slice(None), sparse.eye_array(weights.shape[1], format="csr")
     clear_air = window.layers(air, 0 * air.column_cm2)
     rayleigh, depolarisation = np.asarray(clear_air.rayleigh), np.asarray(clear_air.depolarisation)
     depth_per_du = MOLECULES_CM2_PER_DU * np.asarray(window.ozone.at(air.temperature_k))
@@ -168,8 +169,8 @@ def estimate(forward, measured, sigma, mean, root, settings, caution):
     raise RuntimeError("the iteration on SASKTRAN2 did not converge")
 
 
-def contest(folder: Path):
-    """Ours, theirs, and a check of their results. No file is needed, so `folder` stays empty."""
+def contest():
+    """Ours, theirs with or without our acceleration, and a check of their results."""
     # The climatology is the prior, so returning it must not pass the check.
     factor = [[1.0, 1.1], [10.0, 0.9], [70.0, 1.2], [500.0, 0.8]]
     one = gomosjax.nadir.simulate(range_nm=(265.0, 330.0), ozone_factor=factor).spectra
@@ -179,7 +180,7 @@ def contest(folder: Path):
     pixel = prepare(context, next(measurements(one, context.instrument, None))).pixel
     (spectrum,), prior, fit = pixel.spectra, pixel.prior, recipe.fit
     with jax.enable_x64(True):
-        forward = forward_model(recipe, window, pixel)
+        models = {on: forward_model(recipe, window, pixel, on) for on in (False, True)}
         measured, noise = spectrum.measured
         measured, sigma = (np.asarray(a)[spectrum.used] for a in (measured, noise.sigmas[0]))
     mean = np.r_[prior.column_du, pixel.albedo, 0.0]
@@ -188,9 +189,9 @@ def contest(folder: Path):
     def ours():
         return gomosjax.retrieve(copies, recipe="opera")
 
-    def theirs():
+    def theirs(accelerated):
         caution = CAUTION / spectrum.used.size
-        return estimate(forward, measured, sigma, mean, root, recipe.iteration, caution)
+        return estimate(models[accelerated], measured, sigma, mean, root, recipe.iteration, caution)
 
     def check(our, their):
         our, name = our.isel(time=0), "O3_column_number_density"
@@ -205,5 +206,4 @@ def contest(folder: Path):
         )
         return bool(worst < MOST_DIFFERENCE), text
 
-    ours.count = COPIES
     return ours, theirs, check

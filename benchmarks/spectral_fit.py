@@ -1,16 +1,15 @@
-"""The noise-only spectral inversion against a loop of scipy.optimize.least_squares.
+"""Our spectral fit, and our whole chain, against a loop of scipy.optimize.least_squares.
 
-Both get the same spectra and the same first guess, and must find the same columns.
+SciPy gets our spectra, our first guess and an analytic Jacobian, and must find the same columns.
 """
 
-import one_core  # isort: skip
-
-import sys
+import shutil
 from functools import partial
 
 import jax
 import numpy as np
 from scipy.optimize import least_squares
+from timing import STARS, Row, night, race, ratio_row
 
 import gomosjax
 from gomosjax.inversion.covariance import DiagonalCovariance
@@ -21,7 +20,7 @@ from gomosjax.retrievals.recipe import load_recipe
 from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
 from gomosjax.retrievals.spectral_model import Pixels, describe_rays
 
-TARGET = 15
+FILES, REPEATS = 240, 32
 RECIPE = load_recipe("ipf6")
 
 
@@ -64,41 +63,51 @@ def fit_one_with_scipy(measured, weight, known, basis, start, options):
     return fit.x / scale
 
 
-def main():
-    spectra, start = fitting_problem(gomosjax.simulate(scintillation=False).level1b)
+def scipy_loop(problem, options):
+    spectra, start = problem
     rays = list(zip(*jax.device_get([*spectra, start]), strict=True))
-    compile_s = one_core.seconds(lambda: fit_with_jax(spectra, start))
-    solution = fit_with_jax(spectra, start)
-    sigma = np.sqrt(np.diagonal(solution.covariance, axis1=1, axis2=2))
+    return lambda: np.array([fit_one_with_scipy(*ray, options) for ray in rays])
 
-    # The last peer stops at the fall in chi-square at which we stop.
-    loose = RECIPE.spectral.tolerance / spectra.measured.shape[1]
-    options = {
-        "SciPy, defaults": {},
-        "SciPy, MINPACK": {"method": "lm"},
-        "SciPy, MINPACK at our tolerance": {"method": "lm", "ftol": loose},
-    }
+
+def fit(scratch):
+    problem = fitting_problem(gomosjax.simulate(scintillation=False).level1b)
+    # The second peer stops at the fall in chi-square at which we stop.
+    loose = RECIPE.spectral.tolerance / problem[0].measured.shape[1]
     peers = {
-        name: lambda chosen=chosen: np.array([fit_one_with_scipy(*ray, chosen) for ray in rays])
-        for name, chosen in options.items()
+        "SciPy's defaults": scipy_loop(problem, {}),
+        "MINPACK at our tolerance": scipy_loop(problem, {"method": "lm", "ftol": loose}),
     }
-    times = one_core.race(21, gomosjax=lambda: fit_with_jax(spectra, start), **peers)
-
-    print(one_core.describe())
-    print("{} rays, {} unknowns, {} pixels".format(*spectra.basis.shape))
-    print(f"gomosjax: {1e3 * times['gomosjax']:.2f} ms, after {compile_s:.1f} s of compilation")
-    worst = 0.0
-    for name, peer in peers.items():
-        difference = np.abs((peer() - solution.state) / sigma).max()
-        worst = max(worst, difference)
-        ratio = times[name] / times["gomosjax"]
-        print(
-            f"{name}: {1e3 * times[name]:.1f} ms, {ratio:.1f} times; {difference:.0e} sigma apart"
-        )
-    met = times["SciPy, defaults"] >= TARGET * times["gomosjax"] and worst < 0.05
-    print(f"target of {TARGET} times against SciPy's defaults: {'met' if met else 'MISSED'}")
-    return 0 if met else 1
+    times = race(21, peers | {"ours": partial(fit_with_jax, *problem)})
+    for name, least in zip(peers, (15, None), strict=True):
+        what = f"the noise-only spectral fit against {name}"
+        yield ratio_row(what, times["ours"], times[name], least)
+    solution = fit_with_jax(*problem)
+    sigma = np.sqrt(np.diagonal(solution.covariance, axis1=1, axis2=2))
+    worst = max(np.abs((peer() - solution.state) / sigma).max() for peer in peers.values())
+    yield Row("their largest difference", f"{worst:.1g} sigma", "0.05", worst < 0.05)
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def chain(scratch):
+    folder, noise = night(scratch, FILES), scratch / "noise.toml"
+    noise.write_text('extends = "algom2s"\nspectral.covariance = "noise"\n')
+    # SciPy gets an easy star, for it overflows on dim ones. Its time is scaled to our mean rays.
+    problem = fitting_problem(gomosjax.simulate(scintillation=False).level1b)
+    loop = scipy_loop(problem, {})
+
+    def retrieve(recipe):
+        shutil.rmtree(scratch / "parts", ignore_errors=True)
+        gomosjax.retrieve(folder, recipe=recipe, output=scratch / "parts")
+
+    for recipe in ("algom2s", noise):
+        profiles = gomosjax.retrieve(night(scratch, len(STARS)), recipe=recipe)
+    rays = np.isfinite(profiles.altitude.values).sum(axis=1).mean()
+    runs = {
+        "`algom2s`": partial(retrieve, "algom2s"),
+        "SciPy": lambda: [loop() for _ in range(REPEATS)],
+        "`algom2s` with the noise-only covariance": partial(retrieve, noise),
+    }
+    times = race(7, runs, rewarm=False)
+    scipy_s = times.pop("SciPy") / REPEATS * rays / len(problem[1])
+    for name, least in zip(times, (1.5, 3), strict=True):
+        what = f"{name}, file to file, against SciPy's spectral fit alone"
+        yield ratio_row(what, times[name] / FILES, scipy_s, least)

@@ -197,7 +197,7 @@ def stack_rows(rows: Sequence[Mapping[str, xr.Variable]]) -> xr.Dataset:
         values = _blank((len(rows), *shape), np.result_type(*{part.dtype for part in parts}))
         for number, part in enumerate(parts):
             values[number, ...][tuple(map(slice, part.shape))] = part
-        joined[name] = xr.Variable(("time", *first.dims), values, first.attrs)
+        joined[name] = xr.Variable(("time", *first.dims), values, first.attrs, fastpath=True)
     return xr.Dataset(joined)
 
 

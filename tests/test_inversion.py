@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from gomosjax.inversion.covariance import CorrelatedCovariance, DampedWave, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Outcome, levenberg_marquardt
 from gomosjax.inversion.tikhonov import Levels, gain_matrix, kernel_width
+from gomosjax.retrievals.photometer import _squared
 from gomosjax.retrievals.recipe import load_recipe
 from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectrum
 from gomosjax.simulation.flicker import speckle_correlation
@@ -91,7 +92,7 @@ def test_spectral_jacobian_matches_finite_differences():
 def test_correlated_covariance_equals_the_dense_one_without_its_masked_samples():
     random = np.random.default_rng(0)
     weight, amplitude = random.uniform(0.5, 50, (2, 120))
-    position, rows = -np.cumsum(random.exponential(0.2, 120)), random.normal(size=(3, 120))
+    position, rows = -np.cumsum(random.exponential(0.2, 120)), random.normal(size=(11, 120))
     weight[[0, 40, 41, 119]], amplitude[40] = 0, np.nan
     ours = CorrelatedCovariance.factorise(*map(jnp.asarray, (weight, amplitude, position)), WAVE)
 
@@ -101,6 +102,12 @@ def test_correlated_covariance_equals_the_dense_one_without_its_masked_samples()
     left = rows[:, kept]
     assert_allclose(ours.weigh(jnp.asarray(rows)), left @ np.linalg.solve(dense, left.T), rtol=1e-8)
     assert_allclose(ours.project(jnp.asarray(rows * kept)), left @ dense @ left.T, rtol=1e-10)
+
+
+@pytest.mark.parametrize("reach", [32, 33])
+def test_banded_square_of_the_high_pass_equals_the_dense_one(reach):
+    matrix = np.triu(np.tril(np.random.default_rng(0).normal(size=(150, 150)), 5), -reach)
+    assert_allclose(jax.jit(_squared)(matrix), matrix @ matrix, atol=1e-12)
 
 
 def test_damped_wave_stays_near_the_bessel_form(measured):

@@ -15,7 +15,6 @@ import gomosjax
 from gomosjax import InputError, InputWarning, retrieve, simulate
 from gomosjax.conventions import TRANSMITTANCE
 from gomosjax.pipeline import prepare
-from gomosjax.retrievals.chain import retrieve_occultation
 
 
 @pytest.fixture(scope="module")
@@ -201,7 +200,7 @@ def test_fifty_lengths_share_one_compilation(clean, caplog):
     with jax.log_compiles():
         result = retrieve([clean.level1b.isel(time=slice(25 + n)) for n in range(50)])
     assert len(set(np.isfinite(result.altitude).sum("vertical").values)) == 50
-    assert retrieve_occultation.__name__ not in caplog.text
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.slow

@@ -1,7 +1,12 @@
 """The command line."""
 
+import atexit
+import gc
+
 from gomosjax.cli.commands import app
 
 
 def main() -> None:
+    # Searching all that JAX has made for cycles would add a second to the exit.
+    atexit.register(gc.freeze)
     app(prog_name="gomosjax")

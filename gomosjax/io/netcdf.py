@@ -103,7 +103,7 @@ def decode(variable: netCDF4.Variable, rows: Any = ...) -> xr.Variable:
         if step_s is not None and re.match(r"\d{4}-\d\d-\d\d", since[2]):
             values = to_datetime(step_s * values + to_seconds(np.datetime64(since[2], "ns")))
             attrs = {k: v for k, v in attrs.items() if k not in ("units", "calendar")}
-    return xr.Variable(dims, values, attrs)
+    return xr.Variable(dims, np.asarray(values), attrs, fastpath=True)
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path, harp: bool) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -101,12 +102,11 @@ def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:
 
     binned = {gas: table.binned(first_nm + _TABLE_STEP_NM * steps) for gas, table in chosen.items()}
     absorbers = tuple(
-        Absorber(jnp.asarray(table.temperature_k), jnp.asarray(blur(binned[gas]).T))
-        for gas, table in chosen.items()
+        Absorber._make((table.temperature_k, blur(binned[gas]).T)) for gas, table in chosen.items()
     )
     # The Huggins bands deepen in the cold, and they are measured in the stratosphere.
     nodes_k = chosen["O3"].temperature_k
     shares = [np.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(nodes_k.size)]
     ozone = np.array([shares]) @ binned["O3"]
     variance = np.clip(blur(ozone**2) / (blur(ozone) ** 2 + 1e-60) - 1, 0, 1)[0]
-    return Tables(jnp.asarray(first_nm), absorbers, jnp.asarray(variance))
+    return jax.device_put(Tables._make((first_nm, absorbers, variance)))

@@ -7,11 +7,12 @@ over the exposure, shifted by that pixel's delay.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from gomosjax.fusing import last_axis_sum, stored
+from gomosjax.fusing import last_axis_sum, pick, stored
 from gomosjax.models.instrument import Instrument
 from gomosjax.models.refraction import colour_weights
 from gomosjax.optics.air import standard_refractivity
@@ -22,6 +23,7 @@ BLOCKS = 4
 """The trend is fitted to the means of this many parts of each exposure."""
 _CENTRES = (np.arange(BLOCKS) + 0.5) / BLOCKS
 _LEAST_SIGNAL_TO_NOISE = 10.0  # of one block
+_STRIP = 32  # blocks
 _LEAST_FACTOR = 0.1
 _AVERAGING_KM = 3.0  # of the strength of scintillation
 
@@ -51,8 +53,28 @@ def _high_pass(altitude_km: Array, valid: Array, width_km: float) -> Array:
     fits = valid[:, None] & (determinant > 1e-9)
     determinant = jnp.where(fits, determinant, 1.0)
     smoother = window * (second / determinant - first / determinant * distance)
-    once = jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0)
-    return once @ once
+    return _squared(jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0))
+
+
+def _squared(matrix: Float[Array, "block block"]) -> Float[Array, "block block"]:
+    """matrix @ matrix. With the usual spacing of rays it is banded, and most products are zero."""
+    size = len(matrix)
+    padded = jnp.pad(matrix, (2 * _STRIP, 2 * _STRIP + -size % _STRIP))
+
+    def strip(start: Array) -> Array:
+        left = jax.lax.dynamic_slice(
+            padded, (start + 2 * _STRIP, start + _STRIP), (_STRIP, 3 * _STRIP)
+        )
+        right = jax.lax.dynamic_slice(padded, (start + _STRIP, start), (3 * _STRIP, 5 * _STRIP))
+        blank = jnp.zeros((_STRIP, len(padded)))
+        return jax.lax.dynamic_update_slice_in_dim(blank, left @ right, start, 1)
+
+    def in_strips() -> Array:
+        strips = jax.lax.map(strip, jnp.arange(0, size, _STRIP))
+        return strips.reshape(-1, len(padded))[:size, 2 * _STRIP : 2 * _STRIP + size]
+
+    banded = ~(jnp.triu(matrix, _STRIP + 1).any() | jnp.tril(matrix, -_STRIP - 1).any())
+    return jax.lax.cond(banded, in_strips, lambda: matrix @ matrix)
 
 
 def _blocks_to_samples(samples: int) -> np.ndarray:
@@ -72,8 +94,8 @@ def _shifted_means(flicker: Array, delay: Array, joined: Array) -> Array:
 
     def beyond(rows: Array, share: Array, outward: Array, open_edge: Array) -> Array:
         position = samples * (1 + jnp.clip(share, -1.0, 1.0))
-        left = jnp.minimum(position.astype(jnp.int32), 2 * samples - 1)
-        low, high = (jnp.take_along_axis(rows, left + step, axis=1, mode="clip") for step in (0, 1))
+        left = jnp.clip(position.astype(jnp.int32), 0, 2 * samples - 1)
+        low, high = (jax.vmap(pick)(rows, left + step) for step in (0, 1))
         return jnp.where(outward & open_edge[:, None], 0.0, low + (position - left) * (high - low))
 
     lower = beyond(table[:rays], delay[0], delay[0] < 0, ~joined[:-1])

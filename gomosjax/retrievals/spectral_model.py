@@ -144,6 +144,7 @@ class Pixels(NamedTuple):
             sweep = weighted_sum(ray.profiled.sweep, [*spectra, rayleigh_cm2])
             ozone_depth = spectra[settings.gases.index("O3")] * ray.profiled.ozone_column
             in_slit = tables.read(tables.ozone_slit_variance[:, None], jnp.ones(1), wavelength_nm)
+            in_slit = stored(in_slit)
             # An even spread d of depths multiplies the mean transmission by sinh(d/2) / (d/2).
             half2 = jnp.minimum(sweep**2 + 12 * in_slit * ozone_depth**2, _WIDEST_SPREAD) / 4
             known *= 1 + half2 / 6 * (1 + half2 / 20 * (1 + half2 / 42 * (1 + half2 / 72)))

@@ -1,0 +1,69 @@
+"""How batches pay, and how near each kernel comes to the machine's arithmetic limit."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from nadir import NM, scattering_call
+from operations import count_operations
+from spectral_fit import RECIPE, fit_with_jax, fitting_problem
+from timing import Row, duration, race, seconds, simulations
+
+import gomosjax
+from gomosjax.inversion.covariance import CorrelatedCovariance, DampedWave
+from gomosjax.pipeline.prepare import prepare
+from gomosjax.retrievals.paths import trace_paths
+from gomosjax.retrievals.photometer import correct_scintillation
+from gomosjax.retrievals.spectral import map_rays
+from gomosjax.retrievals.vertical import tuned_inversions
+
+MATRIX_SIZE = 2048
+
+
+def batches(scratch):
+    level1b, each_s = simulations()[0], {}
+    for size in (1, 16, 256):
+        count = max(size, 32)
+        run = partial(gomosjax.retrieve, [level1b] * count, batch_size=size)
+        run()
+        each_s[size] = seconds(run) / count
+    measured = ", ".join(map(duration, each_s.values()))
+    yield Row("an occultation, in batches of 1, 16 and 256", measured)
+
+
+def sweeps(spectra):
+    wave = DampedWave(0.867, 1.315, 0.557)
+    position = jnp.linspace(0, 100, spectra.weight.shape[1])
+
+    def one(spectrum):
+        covariance = CorrelatedCovariance.factorise(spectrum.weight, spectrum.known, position, wave)
+        return covariance.weigh(jnp.vstack([spectrum.basis, spectrum.measured]))
+
+    return map_rays(one, np.ones(len(spectra.weight), bool), spectra)
+
+
+def kernels(scratch):
+    level1b = simulations()[0]
+    occultation = jax.device_put(prepare(level1b, RECIPE).occultation)
+    paths, (spectra, start) = jax.jit(trace_paths)(occultation), fitting_problem(level1b)
+    steps = float(fit_with_jax(spectra, start).iterations.mean())
+    photometer = partial(correct_scintillation, instrument=RECIPE.instrument, smoothing_km=3.0)
+    radiance = scattering_call(polarised=True, accelerated=False)
+    square = jnp.ones((MATRIX_SIZE, MATRIX_SIZE))
+    cases = {
+        "the limit: a large matrix product": (jnp.matmul, square, square),
+        "ray tracing and path weights": (trace_paths, occultation),
+        "photometer correction": (photometer, occultation, paths),
+        "spectral fit, noise only": (fit_with_jax, spectra, start),
+        "correlated covariance: factors and one solve": (sweeps, spectra),
+        "tuning of four vertical inversions": (partial(tuned_inversions, RECIPE.profiled), paths),
+        f"polarised radiance and Jacobian, {NM.size} wavelengths": radiance,
+    }
+    calls = {name: partial(jax.jit(function), *rest) for name, (function, *rest) in cases.items()}
+    times, limit = race(9, calls), None
+    for name, (function, *rest) in cases.items():
+        rate = count_operations(jax.make_jaxpr(function)(*rest), steps) / times[name]
+        limit = limit or rate
+        measured = f"{duration(times[name])}, {rate / 1e9:.1f} GFLOP/s, {100 * rate / limit:.0f} %"
+        yield Row(name, measured)
