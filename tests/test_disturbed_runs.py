@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from runs import assert_same_results, finish, part_count, start, wait_for_parts, write_night
@@ -54,7 +55,7 @@ def test_killed_run_resumes(night, undisturbed, tmp_path, chance, name):
         process.kill()
         finish(process, -signal.SIGKILL)
     assert "88 ok" in finish(start(night, "-o", out), status=1)
-    assert_same_results(gomosjax.read(out), undisturbed, exact=False)
+    assert_same_results(gomosjax.read(out), undisturbed)
     assert not list(tmp_path.rglob(".gomosjax-*"))
 
 
@@ -66,7 +67,7 @@ def test_run_resumes_after_the_output_became_unwritable(night, undisturbed, tmp_
     psutil.Process(process.pid).rlimit(psutil.RLIMIT_FSIZE, (50_000, 50_000))
     assert "cannot write" in finish(process, status=2)
     assert 0 < gomosjax.read(tmp_path / "out").sizes["time"] < COUNT - 2
-    assert_same_results(gomosjax.retrieve(night, output=tmp_path / "out"), undisturbed, exact=False)
+    assert_same_results(gomosjax.retrieve(night, output=tmp_path / "out"), undisturbed)
 
 
 @pytest.mark.slow
@@ -89,12 +90,12 @@ def test_workers_outlive_kills_and_keep_to_a_core_each(night, undisturbed, tmp_p
     workers = workers_of(process)
     assert len(workers) == min(2, os.cpu_count())
     for worker in workers:
-        busiest, second, *_ = sorted((t.user_time for t in worker.threads()), reverse=True)[1:]
-        assert second < 0.2 * busiest or second < 0.5, "one thread imports, and one computes"
+        pools = [path.read_text() for path in Path(f"/proc/{worker.pid}/task").glob("*/comm")]
+        assert sum("XLAEigen" in name for name in pools) <= 1, pools
     time.sleep(chance.uniform(0, 0.3))
     chance.choice(workers).kill()
     assert "88 ok" in finish(process, status=1)
-    assert_same_results(gomosjax.read(out), undisturbed, exact=False)
+    assert_same_results(gomosjax.read(out), undisturbed)
 
 
 @pytest.mark.slow
@@ -113,7 +114,7 @@ def test_existing_scheduler(night, undisturbed, tmp_path):
         # The worker has another working directory.
         arguments = night.name, "-o", tmp_path / "out.nc", "--scheduler", address
         finish(start(*arguments, cwd=night.parent), status=1)
-    assert_same_results(gomosjax.read(tmp_path / "out.nc"), undisturbed, exact=False)
+    assert_same_results(gomosjax.read(tmp_path / "out.nc"), undisturbed)
 
 
 DEADLY = """
@@ -134,7 +135,7 @@ def test_input_that_kills_each_worker_is_reported_alone(night, undisturbed, tmp_
     arguments = night / "00[0-4].N1", "-o", tmp_path / "out.nc", "--workers", 1
     messages = finish(start(*arguments, env=os.environ | settings), status=1)
     assert "002.N1: each worker that took it died" in messages
-    assert list(gomosjax.read(tmp_path / "out.nc").orbit_index) == [0, 1, 3, 4]
+    assert list(gomosjax.read(tmp_path / "out.nc").orbit_index.values) == [0, 1, 3, 4]
 
 
 def test_one_process_needs_no_dask(level1b_file, profiles, tmp_path):

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from nadir_support import PHOTONS_PER_MOL, changed, degrees
 from numpy.testing import assert_allclose
+from runs import assert_same_results, finish, start
 from support import write_recipe
 
 import gomosjax
@@ -62,6 +63,16 @@ def test_scorer_passes(recipe, supplied, shared, tmp_path, measured):
     xr.testing.assert_equal(
         gomosjax.read(tmp_path / "out.nc").drop_vars("datetime"), ozone.drop_vars("datetime")
     )
+
+
+def test_workers_and_parts_change_nothing(supplied, tmp_path):
+    pytest.importorskip("distributed")
+    for number, rows in enumerate(([0, 1], [2], [3, 4, 5])):
+        gomosjax.write(supplied.isel(time=rows), tmp_path / "in" / f"{number}.nc")
+    wanted = retrieve(tmp_path / "in", recipe="opera")
+    retrieve(tmp_path / "in/1.nc", recipe="opera", output=tmp_path / "out")
+    finish(start(tmp_path / "in", "--recipe", "opera", "-o", tmp_path / "out", "--workers", 2), 0)
+    assert_same_results(gomosjax.read(tmp_path / "out"), wanted)
 
 
 @pytest.mark.parametrize("latitude", [-45, 45])

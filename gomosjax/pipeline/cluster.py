@@ -6,7 +6,8 @@ import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from copy import deepcopy
+from functools import cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -74,20 +75,30 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
         yield client
 
 
-def _welcome(method: Method, client_version: str) -> Method:
-    """Runs on a worker, which then keeps the method and its tables between tasks."""
-    if version("gomosjax") != client_version:
-        raise InputError(f"a worker has gomosjax {version('gomosjax')}, not {client_version}")
-    return method
+class _Parcel:
+    """A method as it travels. Each worker makes and keeps its own tables."""
+
+    def __init__(self, unused: Method, client_version: str) -> None:
+        self._unused, self._client_version = unused, client_version
+
+    def __reduce__(self) -> tuple[type, tuple[Method, str]]:
+        # JAX arrays that went from one worker to another would arrive as 32-bit floats.
+        return _Parcel, (self._unused, self._client_version)
+
+    @cached_property
+    def method(self) -> Method:
+        if (own := version("gomosjax")) != self._client_version:
+            raise InputError(f"a worker has gomosjax {own}, not {self._client_version}")
+        return deepcopy(self._unused)
 
 
-def _task(sources: Sequence[Source], batch_size: int | None, method: Method) -> list[Outcome]:
+def _task(sources: Sequence[Source], batch_size: int | None, parcel: _Parcel) -> list[Outcome]:
     # Dask counts one core for a task. These take effect if JAX has not started here yet.
     os.environ.setdefault("PJRT_NPROC", "1")
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     for source in sources:
         _read_ahead(source)
-    return list(outcomes(method, sources, batch_size))
+    return list(outcomes(parcel.method, sources, batch_size))
 
 
 def _read_ahead(source: Source) -> None:
@@ -113,7 +124,7 @@ def cluster_outcomes(
     if not sources:
         return
     with _client(workers, scheduler) as client:
-        remote = client.submit(_welcome, method, version("gomosjax"), pure=False)
+        remote = client.submit(_Parcel, method, version("gomosjax"), pure=False)
 
         def submit(some: Sequence[Source]) -> tuple[Sequence[Source], "Future"]:
             sent = [source.absolute() if scheduler else source for source in some]
@@ -121,7 +132,25 @@ def cluster_outcomes(
             task = partial(_task, sent, batch_size)
             return some, client.submit(task, remote, pure=False)
 
+        def alone(source: Source) -> list[Outcome]:
+            try:
+                return submit([source])[1].result()
+            except KilledWorker:
+                cause = "each worker that took it died; it may need more memory"
+                return [Outcome(failures=[f"{source.name}: {cause}"])]
+
         running: deque[tuple[Sequence[Source], Future]] = deque()
+
+        def oldest() -> list[Outcome]:
+            some, future = running.popleft()
+            try:
+                return future.result()
+            except KilledWorker:
+                # Dask also blames tasks that only waited there. Try each input on an idle cluster.
+                for _, other in running:
+                    other.exception()
+                return [outcome for source in some for outcome in alone(source)]
+
         most, begun = max(method.inputs_per_task, batch_size or 1), 0
         while running or begun < len(sources):
             try:
@@ -131,14 +160,7 @@ def cluster_outcomes(
                     size = min(most, math.ceil((len(sources) - begun) / (2 * threads)))
                     running.append(submit(sources[begun : begun + size]))
                     begun += size
-                some, future = running.popleft()
-                results = future.result()
-            except KilledWorker:
-                if len(some) > 1:
-                    running.extendleft(submit([source]) for source in reversed(some))
-                    continue
-                cause = "each worker that took it died; it may need more memory"
-                results = [Outcome(failures=[f"{some[0].name}: {cause}"])]
+                results = oldest()
             except (FutureCancelledError, OSError) as error:
                 raise InputError(f"the Dask scheduler was lost ({error})") from None
             yield from results

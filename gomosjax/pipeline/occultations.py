@@ -37,13 +37,15 @@ class OccultationMethod:
     ) -> None:
         self._recipe, self._chosen = choose(name, cross_sections)
         self._extras, self._error_budget = extras, error_budget
-        types = Retrieval, Fit, Profile, TripletEffect
-        self.program = Program(retrieve_occultation, self._recipe, types)
         self.attributes = provenance(name, self._recipe, self._chosen)
         self.settings: dict[str, object] = extras._asdict() | {
             "cross sections": self._chosen,
             "error budget": error_budget,
         }
+
+    @property
+    def program(self) -> Program:
+        return Program(retrieve_occultation, self._recipe, (Retrieval, Fit, Profile, TripletEffect))
 
     @cached_property
     def _setup(self) -> Setup:

@@ -35,7 +35,8 @@ class Method(Protocol):
     inputs_per_task: int
 
     @property
-    def program(self) -> Program: ...
+    def program(self) -> Program:
+        """Not stored, for a worker would get a copy of the function, unknown to its caches."""
 
     @property
     def attributes(self) -> dict[str, str]: ...

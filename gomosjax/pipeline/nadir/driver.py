@@ -66,10 +66,13 @@ class NadirMethod:
                 f"the region must be south, north, west and east in degrees, not {region}"
             )
         self._setup, self._region, self._fits, self._adjust = setup, region, fits, adjust
-        self.program = Program(retrieve_pixel, setup.recipe, (Result, Ozone))
         self.attributes = setup.attributes
         bounds = None if region is None else np.asarray(region, float)
         self.settings = setup.settings | {"region": bounds, "fits": fits}
+
+    @property
+    def program(self) -> Program:
+        return Program(retrieve_pixel, self._setup.recipe, (Result, Ozone))
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
         return source.load(NADIR_SPECTRA, part=Wanted(self._region))
