@@ -1,5 +1,6 @@
 """Ways of writing arithmetic that steer what XLA computes once, and what it fuses into one loop."""
 
+import math
 from collections.abc import Iterable
 from functools import reduce
 from operator import add
@@ -32,3 +33,14 @@ def last_axis_sum(values: Float[Array, " *shape last"]) -> Float[Array, " *shape
 def pick(values: Float[Array, " node"], index: Int[Array, " *points"]) -> Float[Array, " *points"]:
     """`values[index]` for indices that are known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def cosine_and_sine(angle: Float[Array, " *shape"]) -> tuple[Array, Array]:
+    """As series, good to 1e-15 in the first turn. XLA's own call the C library for each number."""
+    half = (angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))) / 2
+    cosine = sine = jnp.ones_like(half)
+    for n in range(20, 0, -2):
+        cosine = 1 - half**2 * (1 / (n * (n - 1))) * cosine
+        sine = 1 - half**2 * (1 / (n * (n + 1))) * sine
+    sine *= half
+    return cosine**2 - sine**2, 2 * sine * cosine

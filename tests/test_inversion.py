@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+from gomosjax.fusing import cosine_and_sine
 from gomosjax.inversion.covariance import CorrelatedCovariance, DampedWave, DiagonalCovariance
 from gomosjax.inversion.solver import NormalEquations, Outcome, levenberg_marquardt
 from gomosjax.inversion.tikhonov import Levels, gain_matrix, kernel_width
@@ -130,3 +131,10 @@ def test_smoothing_passes_a_straight_line_and_damps_a_wave_as_theory_says():
     assert_allclose(gain @ position, position, atol=1e-6)
     wave = jnp.sin(1.3 * position)
     assert_allclose((gain @ wave)[200:400], wave[200:400] / (1 + 0.5 * 1.3**4), atol=2e-3)
+
+
+def test_series_for_cosine_and_sine():
+    angle = np.r_[np.linspace(-7, 7, 1001), np.pi * np.arange(-3, 4), np.geomspace(7, 1e4, 99)]
+    values, slopes = jax.jvp(cosine_and_sine, (angle,), (np.ones_like(angle),))
+    wanted = np.cos(angle), np.sin(angle), -np.sin(angle), np.cos(angle)
+    assert (np.abs(np.subtract([*values, *slopes], wanted)) < 1e-15 * (1 + np.abs(angle))).all()

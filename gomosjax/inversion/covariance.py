@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gomosjax.fusing import cosine_and_sine
 from gomosjax.inversion.linalg import row_products
 
 # XLA makes one native loop of a scan whose step touches under 1 kB. It is then 6 times as fast.
@@ -44,9 +45,14 @@ class DampedWave(NamedTuple):
     sine_share: float
 
     def __call__(self, distance: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
-        phase = self.wavenumber * jnp.abs(distance)
-        wave = jnp.cos(phase) + self.sine_share * jnp.sin(phase)
-        return jnp.exp(-self.decay * jnp.abs(distance)) * wave
+        cosine, sine = self.turn(distance)
+        return cosine + self.sine_share * sine
+
+    def turn(self, distance: Float[Array, " *shape"]) -> tuple[Array, Array]:
+        """The damped cosine and the damped sine."""
+        cosine, sine = cosine_and_sine(self.wavenumber * jnp.abs(distance))
+        shrink = jnp.exp(-self.decay * jnp.abs(distance))
+        return shrink * cosine, shrink * sine
 
 
 def _recurrence(
@@ -58,17 +64,17 @@ def _recurrence(
     return jnp.stack([*step, *gain, amplitude * cosine, amplitude * sine], axis=1)
 
 
-def _carried(
-    recurrence: Float[Array, "sample 8"], rows: Float[Array, "row sample"]
+def _swept(
+    recurrence: Float[Array, "sample 8"], rows: Float[Array, "row sample"], own: float
 ) -> Float[Array, "row sample"]:
-    """What the earlier samples of each row pass on to each sample, through the state."""
+    """`own` times each sample, less what the earlier ones of its row pass on through the state."""
     if len(rows) > _ROWS_IN_SWEEP:
-        return jnp.vstack([_carried(recurrence, half) for half in jnp.array_split(rows, 2)])
+        return jnp.vstack([_swept(recurrence, half, own) for half in jnp.array_split(rows, 2)])
 
     def sweep(state: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
         terms, values = sample[0][:, None], sample[1][None, :]
         following = terms[0:2] * state[:1] + terms[2:4] * state[1:] + terms[4:6] * values
-        return following, terms[6] * state[0] + terms[7] * state[1]
+        return following, own * values[0] - (terms[6] * state[0] + terms[7] * state[1])
 
     return jax.lax.scan(sweep, jnp.zeros((2, len(rows))), (recurrence, rows.T))[1].T
 
@@ -100,9 +106,7 @@ class CorrelatedCovariance(NamedTuple):
     ) -> "CorrelatedCovariance":
         """Factorise C for samples whose `position` x rises or falls monotonically."""
         amplitude = jnp.where(weight > 0, amplitude, 0.0)
-        step = jnp.abs(jnp.diff(position, prepend=position[:1]))
-        shrink, phase = jnp.exp(-correlation.decay * step), correlation.wavenumber * step
-        cosine, sine = shrink * jnp.cos(phase), shrink * jnp.sin(phase)
+        cosine, sine = correlation.turn(jnp.diff(position, prepend=position[:1]))
 
         def sweep(explained: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple, tuple]:
             # `explained` is the covariance of the part of the state that earlier samples fix.
@@ -131,12 +135,12 @@ class CorrelatedCovariance(NamedTuple):
 
     def weigh(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C^-1 rows'"""
-        innovations = rows - _carried(self.predicting, rows)
+        innovations = _swept(self.predicting, rows, own=1.0)
         return DiagonalCovariance(self.innovation_weight).weigh(innovations)
 
     def project(self, rows: Float[Array, "row sample"]) -> Float[Array, "row row"]:
         """rows C rows'"""
-        half = _carried(self.spreading, rows) + rows * self.variance[None, :] / 2
+        half = rows * self.variance[None, :] / 2 - _swept(self.spreading, rows, own=0.0)
         products = row_products(half, rows)
         return products + products.T
 

@@ -89,7 +89,10 @@ def normal_equations(
         weighted = covariance.weight * residual
         curvature = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
         return NormalEquations(weighted @ residual, basis @ (slope * weighted), curvature)
-    products = covariance.weigh(jnp.vstack([slope[None, :] * basis, residual[None, :]]))
+    # Made pixel by pixel, as the sweep reads it; stacking rows would cost two more copies.
+    is_residual = jnp.arange(len(basis) + 1)[None, :] == len(basis)
+    jacobian = slope[:, None] * jnp.pad(basis.T, ((0, 0), (0, 1)))
+    products = covariance.weigh(jnp.where(is_residual, residual[:, None], jacobian).T)
     return NormalEquations(products[-1, -1], products[:-1, -1], products[:-1, :-1])
 
 
