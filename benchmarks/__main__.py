@@ -30,7 +30,7 @@ BENCHMARKS = {
     "batches": ("kernels", "batches"),
     "kernels": ("kernels", "kernels"),
 }
-OWN_CORES = ("workers",)
+OWN_CORES = ("workers", "scale")
 
 
 def describe():

@@ -20,6 +20,8 @@ def _of_equation(equation, iterations):
     name, params = equation.primitive.name, equation.params
     if name == "custom_linear_solve":
         return count_operations(params["jaxprs"].solve, iterations)
+    if name == "cond":  # our code puts the usual case in the true branch
+        return count_operations(params["branches"][-1], iterations)
     if inner := [count_operations(part, iterations) for part in jaxprs_in_params(params)]:
         return max(inner) * {"scan": params.get("length"), "while": iterations}.get(name, 1)
     shapes = [variable.aval.shape for variable in equation.invars]

@@ -1,29 +1,30 @@
 """The command `gomosjax retrieve`, each time in a new process."""
 
 import os
+import re
 import shutil
+import subprocess
+import sys
 import time
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
+import psutil
 from timing import Row, confine, duration, night, python, race, ratio_row
 
-# A child inherits the peak that getrusage reports, but not this one.
-WITH_PEAK = """
-import atexit, re, gomosjax.cli
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-gomosjax.cli.main()
-"""
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [0, 1]
 
 
-def retrieve(scratch, count, *options, start=("-m", "gomosjax")):
+def arguments(scratch, count, *options):
     shutil.rmtree(scratch / "parts", ignore_errors=True)
     output = scratch / ("parts" if count > 1 else "one.nc")
-    return python(*start, "retrieve", night(scratch, count), "-o", output, *options)
+    return "-m", "gomosjax", "retrieve", night(scratch, count), "-o", output, *options
 
 
 def start(scratch):
     runs = {
-        "ours": partial(retrieve, scratch, 1),
+        "ours": lambda: python(*arguments(scratch, 1)),
         "import": partial(python, "-c", "import jax, xarray"),
     }
     runs["ours"]()
@@ -34,11 +35,9 @@ def start(scratch):
 
 
 def workers(scratch, count=1600):
-    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [0, 1]
-
     def run(number, files=count):
-        confine(cores[:number])  # the client and the scheduler share the workers' cores
-        retrieve(scratch, files, "--workers", number)
+        confine(CORES[:number])  # the client and the scheduler share the workers' cores
+        python(*arguments(scratch, files, "--workers", number))
 
     run(1, files=8)
     night(scratch, count)
@@ -48,24 +47,41 @@ def workers(scratch, count=1600):
 
 
 def measure(scratch, count, *options):
-    """Seconds and peak GB of a whole command; it needs Linux."""
-    night(scratch, count)
-    began = time.perf_counter()
-    peak_kb = int(retrieve(scratch, count, *options, start=("-c", WITH_PEAK)))
+    """Seconds of a whole command, and the peak GB of its largest process; it needs Linux."""
+    command = [sys.executable, *map(str, arguments(scratch, count, *options))]
+    began, peak_kb = time.perf_counter(), 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+        while run.poll() is None:
+            with suppress(OSError, psutil.Error):  # a process may end at any time
+                for process in (run, *run.children(recursive=True)):
+                    status = Path(f"/proc/{process.pid}/status").read_text()
+                    peak_kb = max([peak_kb, *map(int, re.findall(r"VmHWM:\s*(\d+)", status))])
+            time.sleep(0.2)
+    if run.returncode:
+        raise subprocess.CalledProcessError(run.returncode, command)
     return time.perf_counter() - began, peak_kb * 1024e-9
 
 
-def scale(scratch):
-    measure(scratch, 8)
+def growth(scratch, name, *options):
+    measure(scratch, 8, *options)
     # The short run comes before and after the long one, for the machine's speed drifts.
-    (before_s, small_gb), (large_s, large_gb) = measure(scratch, 1000), measure(scratch, 10_000)
-    small_s = (before_s + measure(scratch, 1000)[0]) / 2
-    growth = large_s / small_s
-    measured = f"{growth:.1f} times ({small_s:.0f} s to {large_s:.0f} s)"
-    yield Row("time, from 1,000 to 10,000 files", measured, "at most 11", growth <= 11)
+    (before_s, small_gb), (large_s, large_gb), (after_s, _) = (
+        measure(scratch, count, *options) for count in (1000, 10_000, 1000)
+    )
+    small_s = (before_s + after_s) / 2
+    measured = f"{large_s / small_s:.1f} times ({small_s:.0f} s to {large_s:.0f} s)"
+    what = f"time from 1,000 to 10,000 files, {name}"
+    yield Row(what, measured, "at most 11", large_s <= 11 * small_s)
     measured = f"{100 * (large_gb / small_gb - 1):+.0f} % ({small_gb:.2f} to {large_gb:.2f} GB)"
     met = large_gb < min(1.2 * small_gb, 2)
-    yield Row("peak memory, likewise", measured, "under 20 % and 2 GB", met)
+    yield Row("peak memory of its largest process", measured, "under 20 % and 2 GB", met)
+
+
+def scale(scratch):
+    confine(CORES[:2])
+    yield from growth(scratch, "two workers on two cores", "--workers", 2)
+    confine(CORES[:1])
+    yield from growth(scratch, "one process")
     first_gb, later_gb = (measure(scratch, 8, "--recipe", "one-step")[1] for _ in range(2))
     measured = f"{later_gb:.2f} GB; {first_gb:.2f} in the first run"
     yield Row("peak memory of `one-step`", measured, "under 1 GB", later_gb < 1)
