@@ -1,13 +1,15 @@
 """Retrieving on the workers of a Dask cluster. Only the client writes files."""
 
+import ctypes
 import logging
 import math
 import os
+import platform
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 _CONNECT_S, _FIRST_WORKER_S = 10, 600
 _TASKS_AHEAD = 3  # for each thread; more would only hold more finished rows
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _ONE_THREAD = {
     "PJRT_NPROC": "1",  # XLA's pools
     "OMP_NUM_THREADS": "1",
@@ -92,10 +95,19 @@ class _Parcel:
         return deepcopy(self._unused)
 
 
-def _task(sources: Sequence[Source], batch_size: int | None, parcel: _Parcel) -> list[Outcome]:
+@cache
+def _tune_worker() -> None:
     # Dask counts one core for a task. These take effect if JAX has not started here yet.
     os.environ.setdefault("PJRT_NPROC", "1")
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    # Dask has glibc hand back every freed array. Mapping them anew costs a quarter of our time.
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+
+
+def _task(sources: Sequence[Source], batch_size: int | None, parcel: _Parcel) -> list[Outcome]:
+    _tune_worker()
     for source in sources:
         _read_ahead(source)
     return list(outcomes(parcel.method, sources, batch_size))
