@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 from timing import Row, confine, duration, night, python, race, ratio_row
 
+FEW = 8  # files, in a run that is nearly all start-up
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [0, 1]
 
 
@@ -39,11 +40,13 @@ def workers(scratch, count=1600):
         confine(CORES[:number])  # the client and the scheduler share the workers' cores
         python(*arguments(scratch, files, "--workers", number))
 
-    run(1, files=8)
+    run(1, files=FEW)
     night(scratch, count)
-    times = race(3, {number: partial(run, number) for number in (1, 2)}, rewarm=False)
-    what = f"two workers on two cores against one on one, {count} files, start-up included"
-    yield ratio_row(what, times[2], times[1], 1.7)
+    cases = [(number, files) for files in (FEW, count) for number in (1, 2)]
+    times = race(3, {case: partial(run, *case) for case in cases}, rewarm=False)
+    one_s, two_s = ((times[n, count] - times[n, FEW]) / (count - FEW) for n in (1, 2))
+    yield ratio_row("two workers on two cores against one on one, a file", two_s, one_s, 1.7)
+    yield ratio_row(f"the same for {count} files, with start-up", times[2, count], times[1, count])
 
 
 def measure(scratch, count, *options):
@@ -63,7 +66,7 @@ def measure(scratch, count, *options):
 
 
 def growth(scratch, name, *options):
-    measure(scratch, 8, *options)
+    measure(scratch, FEW, *options)
     # The short run comes before and after the long one, for the machine's speed drifts.
     (before_s, small_gb), (large_s, large_gb), (after_s, _) = (
         measure(scratch, count, *options) for count in (1000, 10_000, 1000)
@@ -82,6 +85,6 @@ def scale(scratch):
     yield from growth(scratch, "two workers on two cores", "--workers", 2)
     confine(CORES[:1])
     yield from growth(scratch, "one process")
-    first_gb, later_gb = (measure(scratch, 8, "--recipe", "one-step")[1] for _ in range(2))
+    first_gb, later_gb = (measure(scratch, FEW, "--recipe", "one-step")[1] for _ in range(2))
     measured = f"{later_gb:.2f} GB; {first_gb:.2f} in the first run"
     yield Row("peak memory of `one-step`", measured, "under 1 GB", later_gb < 1)

@@ -40,9 +40,7 @@ def changes(inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "recipe", ["algom2s", pytest.param("one-step", marks=pytest.mark.last), "graz"]
-)
+@pytest.mark.parametrize("recipe", ["algom2s", "one-step", "graz"])
 def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     tight = write_recipe(tmp_path, f'extends = "{recipe}"\nspectral.tolerance = 1e-12')
     # The shift takes the pixels off the nodes of the cross-section tables, which are kinks.

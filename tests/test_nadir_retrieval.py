@@ -139,7 +139,7 @@ def test_godfit_is_plausible_on_measured_tropomi_spectra(shared, measured):
     assert (rows.residual_rms < 0.005).all() and (rows.ring_fraction > 0.02).all()
 
 
-@pytest.mark.parametrize("recipe", ["opera", "godfit", pytest.param("ral", marks=pytest.mark.last)])
+@pytest.mark.parametrize("recipe", ["opera", "godfit", "ral"])
 def test_scatter_matches_the_random_uncertainty(recipe, instrument, tmp_path, measured):
     (tmp_path / "exact.toml").write_text(f'extends = "{instrument}"\nnoise_floor = 0')
     text = f'extends = "{recipe}"\ninstrument = "exact.toml"' + "\nsecond_fit.model_error = 0" * (

@@ -14,6 +14,7 @@ from support import write_recipe
 import gomosjax
 from gomosjax import InputError, InputWarning, read, retrieve
 from gomosjax.io import lazy
+from gomosjax.optics.cross_sections import embedded_cross_section
 from gomosjax.pipeline import occultations, resuming
 
 pytestmark = pytest.mark.filterwarnings("ignore::gomosjax.InputWarning")
@@ -106,7 +107,11 @@ def test_nothing_usable_leaves_nothing(simulation, tmp_path):
 
 def test_another_run_is_refused_and_changes_nothing(night, tmp_path):
     out, nm = tmp_path / "out", np.arange(240.0, 700)
-    tables = [{"NO2": gomosjax.CrossSection(nm, [220], [x * nm], "lab")} for x in (1e-21, 2e-21)]
+    kelvin = embedded_cross_section("NO2").temperature_k  # so that nothing is compiled anew
+    tables = [
+        {"NO2": gomosjax.CrossSection(nm, kelvin, np.outer(x * kelvin, nm), "lab")}
+        for x in (4e-24, 8e-24)
+    ]
     retrieve(night, output=out, cross_sections=tables[0])
     before = {path: path.read_bytes() for path in out.iterdir()}
     recipe = write_recipe(tmp_path, 'extends = "algom2s"\nrays.top_km = 100.0')

@@ -100,7 +100,7 @@ def test_gradients_in_the_singular_limits(general, measured):
 
 
 @slow
-@pytest.mark.parametrize("general", [False, pytest.param(True, marks=pytest.mark.last)])
+@pytest.mark.parametrize("general", [False, True])
 def test_every_derivative_in_both_modes_and_under_vmap(general, measured):
     layers = typical_layers(np.array([300.0, 310.0, 330.0]))
     haze = Aerosol(0.01 + 0 * layers.rayleigh, jnp.array([1.0, 1.5, 1.0, 0.5, 0.2, 0.1]))
@@ -138,7 +138,6 @@ def test_every_derivative_in_both_modes_and_under_vmap(general, measured):
 
 
 @slow
-@pytest.mark.last
 def test_second_derivatives():
     def model(absorption):
         return slab([absorption[None], jnp.array([0.5])], False, solver=Solver(4, False))[0]

@@ -39,9 +39,7 @@ def assert_scatter(result, name, uncertainty, span_km, measured):
     assert local.min() > 0.85 and local.max() < 1.15
 
 
-@pytest.mark.parametrize(
-    "scene", [pytest.param(s, marks=() if "oblique" in s else pytest.mark.last) for s in SCENES]
-)
+@pytest.mark.parametrize("scene", SCENES)
 def test_scatter_over_200_draws_matches_the_stated_uncertainty(scene, measured):
     result = on_common_levels(retrieve(draws(200, **SCENES[scene])))
     # A faint star is nearly lost at the lowest level, and a fit may fail there.
@@ -51,7 +49,6 @@ def test_scatter_over_200_draws_matches_the_stated_uncertainty(scene, measured):
         assert_scatter(result, name, f"{name}_uncertainty", span_km, measured)
 
 
-@pytest.mark.last
 def test_one_step_scatter_matches_its_random_uncertainty(measured):
     result = retrieve(draws(200, obliquity_deg=20.0), recipe="one-step")
     assert not result.status.any()
