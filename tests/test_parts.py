@@ -105,6 +105,15 @@ def test_nothing_usable_leaves_nothing(simulation, tmp_path):
     assert list(tmp_path.iterdir()) == [night]
 
 
+def test_screening_takes_a_folder_whole_and_says_if_it_is_unfinished(night, tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        retrieve(night, output=tmp_path / "out", progress=stop_after(4))
+    with pytest.warns(InputWarning, match="only 3 of 6 inputs"):
+        assert "unfinished" in gomosjax.screen(tmp_path / "out").attrs
+    retrieve(night, output=tmp_path / "out")
+    assert_same_results(gomosjax.screen(tmp_path / "out"), gomosjax.screen(retrieve(night)))
+
+
 def test_another_run_is_refused_and_changes_nothing(night, tmp_path):
     out, nm = tmp_path / "out", np.arange(240.0, 700)
     kelvin = embedded_cross_section("NO2").temperature_k  # so that nothing is compiled anew

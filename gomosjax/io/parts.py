@@ -102,6 +102,13 @@ def part_files(folder: Path) -> dict[Path, int]:
     return {folder / name[0]: int(name[1]) for name in names}
 
 
+def holds_parts(folder: Path) -> bool:
+    try:
+        return (folder / MANIFEST).is_file() and bool(part_files(folder))
+    except OSError:
+        return False
+
+
 def read_parts(folder: Path) -> list[Part]:
     parts: list[Part] = []
     holders: dict[str, Path] = {}

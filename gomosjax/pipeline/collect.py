@@ -20,7 +20,14 @@ from gomosjax.io.files import (
 from gomosjax.pipeline.sources import FAILED_INPUTS, Inputs, Progress, Sources
 from gomosjax.records.screening import screen_profiles
 
-_PROVENANCE = ("gomosjax_version", "recipe", "recipe_toml", "cross_sections", FAILED_INPUTS)
+_PROVENANCE = (
+    "gomosjax_version",
+    "recipe",
+    "recipe_toml",
+    "cross_sections",
+    "unfinished",
+    FAILED_INPUTS,
+)
 
 
 def _collect(

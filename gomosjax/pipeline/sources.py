@@ -24,6 +24,7 @@ from gomosjax.io.files import (
     read,
     read_some,
 )
+from gomosjax.io.parts import holds_parts
 
 Input = str | os.PathLike[str] | xr.Dataset
 Inputs = Input | Iterable[Input]
@@ -110,7 +111,7 @@ class Sources:
         for path in map(Path, sorted(matches) or [pattern]):
             if self._is_output(real := os.path.realpath(path)):
                 continue
-            if os.path.isdir(path):  # noqa: PTH112 (it never raises)
+            if os.path.isdir(path) and not holds_parts(path):  # noqa: PTH112 (it never raises)
                 self._add_folder(path)
             else:
                 self._add(path, real, in_folder=False)
