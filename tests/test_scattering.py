@@ -88,13 +88,17 @@ def test_gradients_in_the_singular_limits(general, measured):
             assert np.isfinite(found).all()
             for row in range(2):
                 # The thicker a bright layer, the less absorption it takes to darken it.
-                step = 1e-4 * (1 / (1 + DEPTHS) if albedo == 1 and row == 0 else 1 + DEPTHS / 100)
-                near, far = (
-                    slab(depths + k * np.eye(2)[row, :, None] * step, general, angles)
-                    for k in (1, 2)
-                )
-                wanted = (4 * near - far - 3 * value) / (2 * step)
-                worst = max(worst, (np.abs(found[row] - wanted) / (np.abs(wanted) + 1e-6)).max())
+                scale = 1 / (1 + DEPTHS) if albedo == 1 and row == 0 else 1 + DEPTHS / 100
+                errors = []
+                # In the thickest white layer, the smaller step is lost in rounding.
+                for step in (1e-3 * scale, 1e-4 * scale):
+                    near, far = (
+                        slab(depths + k * np.eye(2)[row, :, None] * step, general, angles)
+                        for k in (1, 2)
+                    )
+                    wanted = (4 * near - far - 3 * value) / (2 * step)
+                    errors.append(np.abs(found[row] - wanted) / (np.abs(wanted) + 1e-6))
+                worst = max(worst, np.min(errors, axis=0).max())
     measured(f"within {worst:.0e} of finite differences")
     assert worst < 1e-3
 

@@ -6,6 +6,7 @@ its effective cross sections and its corrections for colour, motion and slit.
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -23,7 +24,7 @@ from gomosjax.retrievals.photometer import Correction
 from gomosjax.retrievals.recipe import Recipe
 from gomosjax.retrievals.refinement import Columns, refine
 from gomosjax.retrievals.results import Fit, TripletEffect
-from gomosjax.retrievals.spectral import first_guess, fit_spectrum, map_rays
+from gomosjax.retrievals.spectral import Spectrum, first_guess, fit_spectrum, map_rays
 from gomosjax.retrievals.spectral_model import (
     Pixels,
     Ray,
@@ -33,9 +34,18 @@ from gomosjax.retrievals.spectral_model import (
 )
 from gomosjax.retrievals.vertical import tuned_inversions
 
-# An early pass only feeds small corrections. It ends with a step of 5 sigma, not 0.1, which
-# leaves an error of second order.
-_EARLY_SLACK = 2500
+_EARLY_SLACK, _SLACK_SIGNAL_TO_NOISE = 2500, 1000
+
+
+def _slack(spectrum: Spectrum) -> Array:
+    """What multiplies the tolerance of an early pass, which only feeds small corrections.
+
+    A bright ray may end with a step of 5 sigma, not 0.1, for that leaves an error of second order.
+    In a dim one such a step is far from linear.
+    """
+    normalised = jax.lax.stop_gradient(jnp.sqrt(spectrum.weight) * spectrum.measured)
+    brightness = normalised[1:] @ normalised[:-1] / _SLACK_SIGNAL_TO_NOISE**2
+    return jnp.clip(_EARLY_SLACK * brightness, 1, _EARLY_SLACK)
 
 
 def retrieve_in_two_steps(
@@ -46,15 +56,16 @@ def retrieve_in_two_steps(
     inversions = tuned_inversions(recipe.profiled, paths)
     aerosol = len(tables.absorbers)
     profiled = np.r_[: len(settings.gases), aerosol]
-    fit = partial(fit_spectrum, max_iterations=settings.max_iterations)
+    fit = partial(
+        fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
+    )
     pixels = Pixels.of(settings, occultation)
     rough_pixels = pixels.with_mean_shift(tables, occultation)
 
     def early_pass(ray: Ray, start: Array | None) -> tuple[Array, Solution]:
         spectrum = rough_pixels.spectrum(settings, tables, ray)
         start = first_guess(spectrum) if start is None else start
-        noise = DiagonalCovariance(spectrum.weight)
-        return start, fit(spectrum, noise, start, tolerance=_EARLY_SLACK * settings.tolerance)
+        return start, fit(spectrum, DiagonalCovariance(spectrum.weight / _slack(spectrum)), start)
 
     def last_pass(
         ray: Ray, start: Array | None, speckle: Speckle | None, above_km: Array
@@ -64,7 +75,7 @@ def retrieve_in_two_steps(
         covariance: Covariance = DiagonalCovariance(spectrum.weight)
         if speckle is not None:
             covariance = full_covariance(recipe.scintillation, speckle, spectrum, start)
-        solution = fit(spectrum, covariance, start, tolerance=settings.tolerance)
+        solution = fit(spectrum, covariance, start)
         return solution, refine(recipe, spectrum, covariance, solution, pixel_nm, above_km)
 
     rays_given = partial(describe_rays, recipe, tables, occultation, paths, correction.factor)
