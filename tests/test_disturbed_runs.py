@@ -89,9 +89,9 @@ def test_workers_outlive_kills_and_keep_to_a_core_each(night, undisturbed, tmp_p
     wait_for_parts(process, out, part_count(out) + 1)
     workers = workers_of(process)
     assert len(workers) == min(2, os.cpu_count())
-    for worker in workers:
-        pools = [path.read_text() for path in Path(f"/proc/{worker.pid}/task").glob("*/comm")]
-        assert sum("XLAEigen" in name for name in pools) <= 1, pools
+    threads = [Path(f"/proc/{worker.pid}/task").glob("*/comm") for worker in workers]
+    # A worker that has not begun yet has no pool.
+    assert max(sum("XLAEigen" in name.read_text() for name in own) for own in threads) == 1
     time.sleep(chance.uniform(0, 0.3))
     chance.choice(workers).kill()
     assert "88 ok" in finish(process, status=1)
