@@ -13,7 +13,7 @@ from gomosjax.models.limb.radiance import Light
 from gomosjax.retrievals.limb.scene import View, linearise
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from limb_support import TYPICAL, medium_of, sasktran
+from limb_support import TYPICAL, medium_of, sasktran, sasktran_radiance
 
 LEAST_RATIO, ALBEDO = 5, 0.3
 SIGHT = Sight(np.arange(10.5, 58.0), 55.0, 60.0)
@@ -37,5 +37,11 @@ def limb(scratch):
     best = min(peers, key=times.get)
     what = "a limb image with Jacobians against SASKTRAN2's"
     yield ratio_row(what, times["ours"], times[best], LEAST_RATIO)
-    error = np.abs(np.exp(ours().value) / peers[best]().radiance.values.T - 1).max()
-    yield Row("their largest difference", f"{100 * error:.2f} %", "2 %", error < 0.02)
+    spherical = sasktran_radiance(medium, ALBEDO, SIGHT, "SuccessiveOrders", streams=8)
+    error = np.abs(np.exp(ours().value) / spherical - 1).max()
+    yield Row(
+        "the largest difference from its successive orders",
+        f"{100 * error:.2f} %",
+        "2 %",
+        error < 0.02,
+    )

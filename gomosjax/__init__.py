@@ -7,7 +7,7 @@ Each command of the command line calls the function of its name. Names load on f
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gomosjax.errors import InputError, InputWarning
+from gomosjax.errors import InputError, InputWarning, RetrievalWarning
 
 if TYPE_CHECKING:
     from gomosjax import limb, lines, nadir, occultation, oe, thermal, validation
@@ -42,9 +42,10 @@ _MODULES = {
 }
 
 __all__ = [
-    "CrossSection", "InputError", "InputWarning", "compare", "convert", "demo", "grid", "limb",
-    "lines", "merge", "nadir", "occultation", "oe", "plot", "read", "read_cross_section", "recipes",
-    "retrieve", "screen", "screening_report", "simulate", "thermal", "validation", "write",
+    "CrossSection", "InputError", "InputWarning", "RetrievalWarning", "compare", "convert", "demo",
+    "grid", "limb", "lines", "merge", "nadir", "occultation", "oe", "plot", "read",
+    "read_cross_section", "recipes", "retrieve", "screen", "screening_report", "simulate",
+    "thermal", "validation", "write",
 ]  # fmt: skip
 
 

@@ -23,7 +23,10 @@ AEROSOL_EXTINCTION = "aerosol_extinction_coefficient"
 RADIANCE, RADIANCE_UNITS = "wavelength_photon_radiance", "count/s/cm2/sr/nm"
 IRRADIANCE, IRRADIANCE_UNITS = "wavelength_photon_irradiance", "count/s/cm2/nm"
 THERMAL_RADIANCE, THERMAL_UNITS = "wavenumber_radiance", "W/m^2.sr.m^-1"
-LIMB_RADIANCE = "sun_normalised_radiance"
+SUN_NORMALISED = "sun_normalised_radiance"
+"""Radiance over irradiance, in 1/sr."""
+NORMALISED = "normalised_radiance"
+"""Limb radiance with an unknown factor at each wavelength of an image."""
 OZONE_COLUMN, OZONE_TOTAL = "O3_column_number_density", "O3_total_column_number_density"
 OZONE_DENSITY, OZONE_RATIO = "O3_number_density", "O3_volume_mixing_ratio"
 OZONE_PRESSURE = "O3_partial_pressure"
@@ -155,6 +158,16 @@ def species_in(profiles: xr.Dataset) -> list[str]:
 def spectrum_name(dataset: xr.Dataset, name: str) -> str | None:
     """`RADIANCE` or `IRRADIANCE` as the dataset calls it; HARP shortens them for TROPOMI."""
     return next((n for n in (name, name.removeprefix("wavelength_")) if n in dataset), None)
+
+
+def limb_radiance_name(dataset: xr.Dataset) -> str | None:
+    """Which kind of limb radiance a dataset or one of its images has, if any."""
+    names = (name for name in (SUN_NORMALISED, NORMALISED) if name in dataset.variables)
+    return next((n for n in names if len(set(dataset.variables[n].dims) - {"time"}) == 2), None)
+
+
+def limb_radiance_units(name: str) -> str:
+    return "1" if name == NORMALISED else "1/sr"
 
 
 def to_datetime(seconds_since_2000: ArrayLike) -> np.ndarray:

@@ -9,6 +9,10 @@ class InputWarning(UserWarning):
     """An input was skipped; the others were processed."""
 
 
+class RetrievalWarning(UserWarning):
+    """There are results, but a reason to doubt them. The message says what to do about it."""
+
+
 class OtherProductError(InputError):
     """A sound netCDF file that holds something else than what was asked for."""
 

@@ -29,7 +29,7 @@ _PARENTS = {
     "thermal": "forli",
     "limb": "omps-nasa",
 }
-_LIMB_TABLES = ("vectors", "segments", "tomography")
+_LIMB_TABLES = ("vectors", "segments", "tomography", "air", "model_errors")
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -79,6 +79,7 @@ def read_preset(kind: Kind, path: Path, default_parent: str, depth: int = 0) -> 
     inherited = read_preset(kind, parent, default_parent, depth + 1)
     if keys.get("geometry") == "limb":  # a whole recipe, from which a user may have cut a table
         inherited = {key: value for key, value in inherited.items() if key not in _LIMB_TABLES}
+        inherited.get("ozone", {}).pop("sigma_by_km", None)
     return _overlay(inherited, keys)
 
 

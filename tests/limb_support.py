@@ -4,7 +4,7 @@ import netCDF4
 import numpy as np
 
 from gomosjax.atmosphere.background import modelled_background
-from gomosjax.conventions import LIMB_RADIANCE
+from gomosjax.conventions import SUN_NORMALISED
 from gomosjax.limb import Medium
 from gomosjax.optics.air import depolarisation_ratio
 from gomosjax.optics.cross_sections import embedded_cross_section
@@ -20,7 +20,7 @@ def medium_of(nm, profiles=TYPICAL, recipe="omps-nasa", refracting=False):
     tables = {gas: embedded_cross_section(gas) for gas in ("O3", "NO2")}
     scene = Spectroscopy(load_limb_recipe(recipe), tables, np.asarray(nm, float)).scene(profiles)
     refractivity = refracting * 1.087e-23 * profiles.air_cm3
-    coefficients = scene.gases_per_km.sum(axis=0), *scene[2:]
+    coefficients = scene.gases_per_km.sum(axis=0), *scene[2:5]
     return Medium(LEVEL_KM, *coefficients, depolarisation_ratio(scene.nm), refractivity)
 
 
@@ -106,7 +106,7 @@ def write_omps(folder, images, version):
         cube[:, 1] = np.nan_to_num(values, nan=-999.0)
         return cube
 
-    radiance, times = images[LIMB_RADIANCE].values, images.datetime.values
+    radiance, times = images[SUN_NORMALISED].values, images.datetime.values
     name = "SunNormalizedRadiance" if version == "2.6" else "Reflectance"
     data = {
         name: slits(radiance, *radiance.shape[1:]),

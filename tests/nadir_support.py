@@ -5,6 +5,9 @@ import numpy as np
 import xarray as xr
 
 from gomosjax.conventions import IRRADIANCE, RADIANCE
+from gomosjax.pipeline.nadir.measurements import measurements
+from gomosjax.pipeline.nadir.prepare import prepare
+from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
 
 PHOTONS_PER_MOL = 6.02214076e19
 GEODATA = {
@@ -94,3 +97,8 @@ def changed(dataset, **values):
 
 def degrees(values):
     return xr.Variable("time", values, {"units": "degree"})
+
+
+def prepared(dataset, recipe="opera", **given):
+    context = NadirSetup(recipe, None, Calibration(**given)).context(dataset)
+    return [prepare(context, one) for one in measurements(dataset, context.instrument, None)]

@@ -1,3 +1,7 @@
+import sys
+from functools import partial
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +13,9 @@ from scipy.stats import lognorm
 from gomosjax import InputError
 from gomosjax.limb import Sight, radiance
 from gomosjax.models.limb.paths import POINT_RAD
-from gomosjax.models.limb.radiance import Light
+from gomosjax.models.limb.radiance import BOUNDARY_KM, Light, _radiance
+from gomosjax.models.limb.shells import diffuse_moments
+from gomosjax.models.scattering.field import Streams
 from gomosjax.optics.mie import lognormal_spheres
 from gomosjax.retrievals.limb.scene import LEVEL_KM, Across, View, linearise
 
@@ -54,14 +60,55 @@ def test_single_scattering_matches_sasktran2(sk, refracting, measured):
     np.testing.assert_allclose(errors, 1, atol=2e-3)
 
 
-def test_multiple_scattering_matches_sasktran2(sk, measured):
+def flat_radiance(*arguments):
+    """With the diffuse light of an endless Earth, as in SASKTRAN2's discrete ordinates."""
+    with pytest.MonkeyPatch.context() as patch:
+        flat = partial(diffuse_moments, earth_radius_km=1e12)
+        patch.setattr(sys.modules[radiance.__module__], "diffuse_moments", flat)
+        return _flat_radiance(*arguments, True)
+
+
+_flat_radiance = eqx.filter_jit(lambda *given: _radiance.__wrapped__(*given))
+
+
+@pytest.mark.slow
+def test_diffuse_light_of_flat_layers_matches_sasktran2(sk, measured):
     errors = [
-        radiance(MEDIUM, albedo, sight) / sasktran_radiance(MEDIUM, albedo, sight)
-        for sight in (Sight(KM, *sun) for sun in SUNS)
+        flat_radiance(MEDIUM, np.array(albedo), sight) / sasktran_radiance(MEDIUM, albedo, sight)
+        for sight in (Sight(KM, *np.array(sun)) for sun in SUNS)
         for albedo in (0.0, 0.8)
     ]
     measured(f"{100 * np.abs(np.array(errors) - 1).max():.2f} %")
     np.testing.assert_allclose(errors, 1, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sun", SUNS)
+def test_multiple_scattering_matches_spherical_successive_orders(sk, sun, measured):
+    errors, flat_errors = [], []
+    for albedo in (0.0, 0.8):
+        sight = Sight(KM, *np.array(sun))
+        peer = sasktran_radiance(MEDIUM, albedo, sight, "SuccessiveOrders", streams=8)
+        errors.append(np.abs(radiance(MEDIUM, albedo, sight) / peer - 1).max())
+        flat_errors.append(np.abs(flat_radiance(MEDIUM, np.array(albedo), sight) / peer - 1).max())
+    measured(f"{100 * max(errors):.1f} %; with flat layers {100 * max(flat_errors):.1f} %")
+    assert max(errors) < min(0.02, max(flat_errors))
+
+
+def test_a_bright_ground_under_no_air_fills_the_cone_below_the_horizon():
+    shape = (BOUNDARY_KM.size, 4, 3, 1, 1)
+    even = jnp.zeros(shape).at[:, :, 0].set(1.0)
+    flat = Streams(jnp.zeros(shape), even, jnp.zeros((BOUNDARY_KM.size - 1, 1)))
+    mean = diffuse_moments(BOUNDARY_KM, flat)[:, 0, 0, 0]
+    horizon = np.sqrt(1 - (6371 / (6371 + BOUNDARY_KM)) ** 2)
+    np.testing.assert_allclose(mean, (1 - horizon) / 2, atol=1e-6)
+
+
+def test_field_of_view_is_centred_at_the_ends_of_an_image_and_beside_a_gap():
+    km = np.r_[20.0:30, 33:40, 40.3, 41.7, 43]
+    blur = View.of(Sight(km, 50.0, 0.0), TYPICAL, 1.5).blur
+    np.testing.assert_allclose(blur @ np.exp(-km / 7), np.exp(-km / 7), rtol=0.006)
+    np.testing.assert_allclose(blur[5] @ (km - 25) ** 2, (1.5 / 2.3548) ** 2, rtol=0.02)
 
 
 def test_mie_matches_sasktran2(sk, measured):

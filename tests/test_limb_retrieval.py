@@ -1,3 +1,4 @@
+import netCDF4
 import numpy as np
 import pytest
 from limb_support import (
@@ -12,8 +13,8 @@ from support import write_recipe
 
 import gomosjax
 from gomosjax import InputError, InputWarning
-from gomosjax.conventions import LIMB_RADIANCE as RADIANCE
 from gomosjax.conventions import OZONE_DENSITY as OZONE
+from gomosjax.conventions import SUN_NORMALISED as RADIANCE
 from gomosjax.limb import Sight, simulate
 from gomosjax.pipeline.limb import vectors
 from gomosjax.pipeline.limb.driver import LimbMethod
@@ -72,6 +73,27 @@ def test_level_1g_reads_and_plots(orbit, version, tmp_path):
         gomosjax.read(path)
 
 
+@pytest.mark.parametrize(
+    "flags", [np.array([0, 2**21, 16]), np.array(["00000", "00001", "30000"], object)]
+)
+def test_quality_flags_of_level_1g_are_kept(orbit, flags, tmp_path):
+    path = write_omps(tmp_path, orbit.isel(time=slice(3)), "2.6")
+    with netCDF4.Dataset(path, "a") as file:
+        group, kind = file["GEOLOCATION_DATA"], str if flags.dtype == object else "u4"
+        images = group.createDimension("images", 3)
+        group.createVariable("SwathLevelQualityFlags", kind, [images])[:] = flags
+    assert [each.input_flags for each in prepared(gomosjax.read(path))] == list(map(int, flags))
+
+
+def test_the_cloud_threshold_follows_the_wavelengths(tmp_path):
+    cloudy = simulate(cloud_top_km=16.0, aerosol_factor=0.3, noise=False)[0]
+    near = 'extends = "omps-nasa"\naerosol.cloud_nm = [672.0, 745.0]'
+    (found,) = prepared(cloudy, write_recipe(tmp_path, near))
+    assert abs(found.cloud_km - 16) <= 1.5
+    (found,) = prepared(cloudy, write_recipe(tmp_path, near + "\naerosol.cloud_per_km = 0.5"))
+    assert np.isnan(found.cloud_km)
+
+
 def test_normalisation_carries_its_covariance():
     recipe, km = load_limb_recipe("omps-nasa"), np.arange(10.5, 60)
     nm, random = np.array([302.0, 312, 322, 353, 510, 600, 675]), np.random.default_rng(1)
@@ -105,7 +127,13 @@ def test_unusable_images_and_breaks_in_the_track(orbit):
     assert [p.status for p in each[:4]] == [3, 4, 5, 0]
     assert [len(run) for run in stretches(iter(each))] == [9, 7]
     assert np.isnan([p.cloud_km for p in each]).all()
-    with pytest.raises(InputError, match="no wavelength near 302"), pytest.warns(InputWarning):
+    with (
+        pytest.raises(
+            InputError,
+            match=r"no wavelength near 302 .*at 311-330, 350-353, 450, 498-678, 745, 868 nm",
+        ),
+        pytest.warns(InputWarning),
+    ):
         gomosjax.retrieve(orbit.isel(spectral=slice(4, None)), recipe="omps-nasa")
     with pytest.raises(InputError, match="omps-nasa"), pytest.warns(InputWarning):
         gomosjax.retrieve(orbit)
@@ -137,6 +165,7 @@ def peer(orbit, tmp_path_factory):
         if (across := settings.pop("across", None)) is not None:
             ends = [medium_of(nm, air._replace(ozone_cm3=o), recipe)[1] for o in (OUTSIDE, INSIDE)]
             settings["across"] = [(1 - share) * ends[0] + share * ends[1] for share in across]
+        settings = {"source": "SuccessiveOrders", "streams": 8} | settings
         seen = sasktran_radiance(medium, albedo, Sight(km, *sun), **settings)
         return blur @ seen / blur.sum(axis=1, keepdims=True)
 
@@ -245,7 +274,8 @@ def test_errors_match_the_scatter(orbit, recipe, measured):
 
 @pytest.mark.slow
 def test_cost_of_leaving_out_polarisation(orbit, peer, measured):
-    images = with_radiance(orbit.isel(time=[0]), peer(OUTSIDE, stokes=3, streams=8))
+    polarised, scalar = (peer(OUTSIDE, source="DiscreteOrdinates", stokes=n) for n in (3, 1))
+    images = with_radiance(orbit.isel(time=[0]), peer(OUTSIDE) * polarised / scalar)
     error, km = error_percent(gomosjax.retrieve(images, recipe="omps-nasa"), [OUTSIDE])
     measured(f"{abs(error[:, (km >= 20) & (km <= 50)]).max():.1f} %")
     assert abs(error[:, (km >= 20) & (km <= 50)]).max() < 5
@@ -259,6 +289,10 @@ def test_bad_images_and_missing_channels_are_flagged(orbit):
     found = gomosjax.retrieve(spoilt, recipe="omps-usask")
     assert (found[f"{OZONE}_validity"] != 0).all() and (found.status > 0).all()
     one = orbit.isel(time=[0])
+    found = gomosjax.retrieve(one.assign(validity=("time", [16])), recipe="omps-nasa")
+    assert (
+        found.status == 1 and found.input_validity == 16 and (found[f"{OZONE}_validity"] & 16).all()
+    )
     low = with_radiance(one, one[RADIANCE].where(one.altitude < 50))
     found = gomosjax.retrieve(low, recipe="omps-nasa").isel(time=0)
     beyond = found[f"{OZONE}_validity"] & 4 != 0

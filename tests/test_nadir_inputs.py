@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from nadir_support import changed, degrees, write_tropomi
+from nadir_support import changed, prepared, write_tropomi
 from numpy.testing import assert_allclose
 from support import write_recipe
 
@@ -18,7 +18,7 @@ from gomosjax.optics.raman import raman_lines, redistribution
 from gomosjax.optics.slit import Slit
 from gomosjax.optics.sun import solar_spectrum, sun_distance_au
 from gomosjax.pipeline.nadir.coadding import coadd
-from gomosjax.pipeline.nadir.measurements import ground_angles_deg, measurements
+from gomosjax.pipeline.nadir.measurements import measurements
 from gomosjax.pipeline.nadir.prepare import Fallback, prepare, without_spikes
 from gomosjax.pipeline.nadir.product import unretrieved_row
 from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
@@ -29,11 +29,6 @@ UNCERTAINTY = f"{RADIANCE}_uncertainty"
 @pytest.fixture(scope="module")
 def spectra():
     return gomosjax.nadir.simulate(noise=False).spectra
-
-
-def prepared(dataset, recipe="opera", **given):
-    context = NadirSetup(recipe, None, Calibration(**given)).context(dataset)
-    return [prepare(context, one) for one in measurements(dataset, context.instrument, None)]
 
 
 def test_raman_lines_sum_to_what_the_depolarisation_implies():
@@ -121,20 +116,11 @@ def test_bad_slit_is_named(x, y, cause, tmp_path):
         read_slit(tmp_path / "slit.txt")
 
 
-def test_angles_at_the_spacecraft_come_down_to_the_ground():
-    # The Sun stands over the satellite, which looks east; GOME gives the direction of its gaze.
-    names = ("solar_zenith", "solar_azimuth", "viewing_zenith", "viewing_azimuth")
-    given = zip(names, ([0.0, 30.0], [0.0, 90.0], [150.0, 150.0], [90.0, 90.0]), strict=True)
-    found = ground_angles_deg(xr.Dataset({f"{n}_angle": degrees(v) for n, v in given}), 790.0)
-    view = np.degrees(np.arcsin(0.5 * 7161 / 6371))
-    assert_allclose(found, [[view - 30, view, 0], [60 - view, view, 180]], atol=1e-9)
-
-
 def test_what_is_missing_falls_back_and_is_said(spectra):
     lacking = ["temperature", "surface_pressure", "surface_albedo", "cloud_fraction", UNCERTAINTY]
     (whole,) = prepared(spectra)
     assert not whole.fallback
-    for name, flag in zip(lacking, Fallback, strict=True):
+    for name, flag in zip(lacking, ~Fallback.AZIMUTH_CONVENTION, strict=True):
         for dataset in (spectra.drop_vars(name), changed(spectra, **{name: np.nan})):
             (one,) = prepared(dataset)
             assert one.fallback == flag

@@ -1,5 +1,6 @@
 """The two promises: programs keep working, and files keep opening."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -16,10 +17,41 @@ RELEASED = Path(__file__).with_name("released")
 SAMPLES = sorted(RELEASED.glob("format-*/*"))
 
 
-def test_public_surface_is_the_listed_one():
-    """Add what is new to the list. A listed name, argument, flag or key may never go or change."""
+def tokens(line):
+    name, rest = re.match(r"(\$ gomosjax \S+|\[\S+\]|[\w.]+)(.*)", line).groups()
+    return name, re.findall(r"[^\s,()]+", rest)
+
+
+def keeps(old, new):
+    """Whether all of a line is in another, in order. Lists of keys and flags may be reordered."""
+    (name, before), (_, after) = tokens(old), tokens(new)
+    if not name.startswith("gomosjax"):
+        return set(before) <= set(after)
+    positional = before[: before.index("*")] if "*" in before else before
+    return set(before) <= set(after) and after[: len(positional)] == positional
+
+
+def test_public_surface_is_listed_and_keeps_all_that_was():
+    """Add a line for what is new or has grown. No line may ever go or change."""
     tool = runpy.run_path(Path(__file__).parents[1] / "tools/build_reference.py")
-    assert tool["surface"]() == (RELEASED / "surface.txt").read_text("utf-8").splitlines()
+    listed = (RELEASED / "surface.txt").read_text("utf-8").splitlines()
+    now = {tokens(line)[0]: line for line in tool["surface"]()}
+    assert not set(now.values()) - set(listed)
+    assert not [old for old in listed if not keeps(old, now[tokens(old)[0]])]
+
+
+@pytest.mark.parametrize(
+    ("new", "kept"),
+    [
+        ("(a, b=1, *, d=3, c=2)", True),
+        ("(a, b=1, e=0, *, c=2)", True),
+        ("(a, e=0, b=1, *, c=2)", False),
+        ("(a, b=2, *, c=2)", False),
+        ("(a, b=1)", False),
+    ],
+)
+def test_a_changed_signature_is_noticed(new, kept):
+    assert keeps("gomosjax.f(a, b=1, *, c=2)", f"gomosjax.f{new}") == kept
 
 
 def test_each_format_version_has_its_samples():

@@ -69,7 +69,13 @@ def geometric_altitude_m(latitude_deg: float, geopotential_m: np.ndarray) -> np.
 def solar_zenith_angle_deg(
     seconds_since_2000: ArrayLike, latitude_deg: ArrayLike, longitude_deg: ArrayLike
 ) -> np.ndarray:
-    """The geometric angle, from the low-precision Sun of the Astronomical Almanac."""
+    return solar_angles_deg(seconds_since_2000, latitude_deg, longitude_deg)[0]
+
+
+def solar_angles_deg(
+    seconds_since_2000: ArrayLike, latitude_deg: ArrayLike, longitude_deg: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Zenith angle and azimuth, from the low-precision Sun of the Astronomical Almanac."""
     days = np.asarray(seconds_since_2000) / 86400 - 0.5
     anomaly = np.radians(357.528 + 0.9856003 * days)
     ecliptic_longitude = np.radians(
@@ -79,8 +85,9 @@ def solar_zenith_angle_deg(
     sine = np.sin(ecliptic_longitude)
     sun = np.stack([np.cos(ecliptic_longitude), np.cos(tilt) * sine, np.sin(tilt) * sine], axis=-1)
     sidereal_deg = 280.46061837 + 360.98564736629 * days
-    up = local_axes(latitude_deg, np.asarray(longitude_deg) + sidereal_deg)[2]
-    return np.degrees(np.arccos(np.clip((sun * up).sum(axis=-1), -1, 1)))
+    axes = local_axes(latitude_deg, np.asarray(longitude_deg) + sidereal_deg)
+    east, north, up = ((sun * axis).sum(axis=-1) for axis in axes)
+    return np.degrees(np.arccos(np.clip(up, -1, 1))), np.degrees(np.arctan2(east, north))
 
 
 def geodetic(position_km: Float[np.ndarray, "... 3"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -31,6 +31,7 @@ class Drawing(StrEnum):
     profiles = "profiles"
     kernels = "kernels"
     spectra = "spectra"
+    curtain = "curtain"
 
 
 def _show_version(asked: bool) -> None:
@@ -207,7 +208,7 @@ def plot(
         list[float] | None, Option(metavar="KM", help="Of a spectrum, or of a record's level.")
     ] = None,
 ) -> None:
-    """Draw profiles, kernels, spectra with their fits, a comparison or a record."""
+    """Draw profiles, kernels, fitted spectra, an orbit's curtain, a comparison or a record."""
     from gomosjax.plotting.figures import save_figure
 
     with reporting("drawing"):

@@ -10,7 +10,7 @@ import typer
 from rich import progress as bars
 from rich.console import Console
 
-from gomosjax.errors import InputError, InputWarning, printable
+from gomosjax.errors import InputError, InputWarning, RetrievalWarning, printable
 
 SOME_FAILED, NOTHING_DONE = 1, 2
 
@@ -38,12 +38,15 @@ def reporting(activity: str) -> Iterator[Callable[[int, int], None]]:
         if issubclass(category, InputWarning):
             failures.append(str(message))
             tell(f"skipped {message}")
+        elif issubclass(category, RetrievalWarning):
+            tell(f"warning: {message}")
         else:
             show_other(message, category, *where)  # type: ignore[arg-type]
 
     try:
         with warnings.catch_warnings(), bar:
             warnings.simplefilter("always", InputWarning)
+            warnings.simplefilter("default", RetrievalWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             yield lambda done, total: bar.update(task, completed=done, total=total)
     except InputError as error:

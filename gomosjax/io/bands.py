@@ -2,17 +2,20 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from gomosjax.errors import InputError, printable
+from gomosjax.errors import InputError, RetrievalWarning, printable
 from gomosjax.io.hitran import read_lines
+from gomosjax.optics.cross_sections import STILL_ABSORBING
 from gomosjax.optics.lines import LineList
 
 _LEAST_LINES = 5
+_END_PER_CM = 2.0  # in any band, lines of the full strength lie closer than twice this
 
 
 class Band(NamedTuple):
@@ -21,6 +24,21 @@ class Band(NamedTuple):
     lines: LineList
     source: str
     unit: str = "cm2"
+
+
+def _is_cut_off(lines: LineList, first_per_cm: float, last_per_cm: float) -> bool:
+    """Whether the lines end within the range while they are still strong. A band fades out."""
+    centres, strengths = np.asarray(lines.wavenumber_per_cm), np.asarray(lines.intensity_cm)
+    peak = strengths[(centres > first_per_cm) & (centres < last_per_cm)].max()
+    ends = (
+        (centres.min(), centres.min() - first_per_cm),
+        (centres.max(), last_per_cm - centres.max()),
+    )
+    return any(
+        short_per_cm > 2 * _END_PER_CM
+        and strengths[np.abs(centres - end_per_cm) < _END_PER_CM].max() > STILL_ABSORBING * peak
+        for end_per_cm, short_per_cm in ends
+    )
 
 
 def read_bands(
@@ -50,6 +68,13 @@ def read_bands(
         raise InputError(
             f"{name}: its {gases[0]} lines span {own[0]:.0f}-{own[-1]:.0f} cm-1, with {count} in "
             f"the fitted range; {remedy}"
+        )
+    if _is_cut_off(lines.where(lines.gas == gases[0]), first, last):
+        warnings.warn(
+            f"{name}: its {gases[0]} lines span only {own[0]:.0f}-{own[-1]:.0f} of the fitted "
+            f"{first:.0f}-{last:.0f} cm-1; {remedy}",
+            RetrievalWarning,
+            stacklevel=2,
         )
     bands, near = {}, (centres > low - wing_per_cm) & (centres < high + wing_per_cm)
     for gas in gases:

@@ -11,15 +11,16 @@ from gomosjax.conventions import (
     FITTED_TRANSMITTANCE,
     IMPACT,
     IRRADIANCE,
-    LIMB_RADIANCE,
     OZONE_COLUMN,
     OZONE_DENSITY,
     OZONE_PRESSURE,
     OZONE_UNITS,
     RADIANCE,
     RETRIEVED_TEMPERATURE,
+    SUN_NORMALISED,
     THERMAL_RADIANCE,
     TRANSMITTANCE,
+    limb_radiance_name,
     species_in,
     spectrum_name,
 )
@@ -32,7 +33,13 @@ from gomosjax.io.gomos.envisat import GZIP_MAGIC, N1_MAGIC, read_product
 from gomosjax.io.gomos.level1b import narrowed, read_level1b
 from gomosjax.io.gomos.level1b_writer import encode_level1b
 from gomosjax.io.gomos.level2 import read_fitted_spectra, read_profiles
-from gomosjax.io.iasi import BUFR_MAGIC, from_bufr_names, has_bufr_names, read_bufr
+from gomosjax.io.iasi import (
+    from_bufr_names,
+    has_bufr_names,
+    is_bufr,
+    read_bufr,
+    with_true_wavenumbers,
+)
 from gomosjax.io.lazy import open_large
 from gomosjax.io.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
 from gomosjax.io.omps import is_omps, read_omps
@@ -47,6 +54,7 @@ SONDES, OZONE_PROFILES, TOTALS = "ozonesondes", "other instruments' profiles", "
 THERMAL_SPECTRA, LIMB_SPECTRA = "thermal spectra", "limb spectra"
 RECORD, COMPARISON = "a gridded record", "a comparison"
 OZONE_ROWS = (PROFILES, NADIR_OZONE, OZONE_PROFILES, SONDES, TOTALS)
+_SNIFFED_BYTES = 256
 _HDF4_MAGIC = b"\x0e\x03\x13\x01"
 _N1_READERS = {
     "GOM_NL__2P": read_profiles,
@@ -72,7 +80,7 @@ def content_of(dataset: xr.Dataset) -> str | None:
         return RECORD
     if THERMAL_RADIANCE in variables and OZONE_COLUMN not in variables:
         return THERMAL_SPECTRA
-    if LIMB_RADIANCE in variables and variables[LIMB_RADIANCE].ndim == 3:
+    if limb_radiance_name(dataset):
         return LIMB_SPECTRA
     if "difference_median" in variables:
         return COMPARISON
@@ -90,6 +98,8 @@ def content_of(dataset: xr.Dataset) -> str | None:
             return NADIR_SPECTRA
         if OZONE_COLUMN in dataset and "pressure_bounds" in dataset:
             return NADIR_OZONE
+        if SUN_NORMALISED in variables:
+            return NADIR_SPECTRA
     profiled = [n for n in OZONE_UNITS if n in variables and "vertical" in variables[n].dims]
     if profiled and (OZONE_DENSITY not in profiled or "altitude" not in variables):
         return OZONE_PROFILES
@@ -142,7 +152,7 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
     with path.open("rb") as file:
-        start = file.read(len(N1_MAGIC))
+        start = file.read(_SNIFFED_BYTES)
     if not start:
         raise InputError("the file is empty")
     if start.startswith((N1_MAGIC, GZIP_MAGIC)):
@@ -151,7 +161,7 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
             return _N1_READERS[product.kind](product)
         product = narrowed(product, wanted.range_nm) if wanted.range_nm else product
         return read_level1b(product, wanted.pointing)
-    if start.startswith(BUFR_MAGIC):
+    if is_bufr(start):
         return read_bufr(path)
     if start.startswith(_HDF4_MAGIC):
         raise InputError("an HDF4 file; convert it with harpconvert first")
@@ -177,6 +187,8 @@ def _read_netcdf(path: Path, wanted: Wanted) -> xr.Dataset:
         dataset = open_large(path)
     dataset = read_netcdf(path) if dataset is None else dataset
     dataset = from_bufr_names(dataset) if has_bufr_names(dataset) else dataset
+    if content_of(dataset) == THERMAL_SPECTRA:
+        dataset = with_true_wavenumbers(dataset)
     if content_of(dataset) is None:
         raise OtherProductError("a netCDF file without spectra or profiles in HARP's form")
     return dataset

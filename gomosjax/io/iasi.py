@@ -1,16 +1,27 @@
 """IASI Level 1C in BUFR, and in netCDF under BUFR's names. Both get the names that HARP gives."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from gomosjax.conventions import THERMAL_RADIANCE, THERMAL_UNITS, label, quantity, values_in
-from gomosjax.errors import InputError
+from gomosjax.conventions import (
+    THERMAL_RADIANCE,
+    THERMAL_UNITS,
+    label,
+    quantity,
+    scale_of,
+    values_in,
+)
+from gomosjax.errors import InputError, RetrievalWarning
 
-BUFR_MAGIC = b"BUFR"
+# A message starts with its mark, three bytes of length and its edition. Before it may stand the
+# header of a GTS bulletin, in text and control characters.
+_BUFR_START = re.compile(rb"[\x01\x03\r\n\x20-\x7e]{0,200}?BUFR...[\x02-\x04]", re.DOTALL)
+_MENDED = "moved down one channel, for HARP's ingestion starts at 645.25 cm-1 and not at 645.00"
 MOST_BUFR_BYTES = 200_000_000
 _FIRST_PER_CM, _STEP_PER_CM, _CHANNELS = 645.0, 0.25, 8461
 # Our name, BUFR's name and its descriptor.
@@ -48,6 +59,43 @@ def _after(day: np.ndarray, hour: np.ndarray, minute: np.ndarray, second: np.nda
         np.isfinite(ms),
         day + np.nan_to_num(ms).round().astype("m8[ms]"),
         np.datetime64("NaT", "ns"),
+    )
+
+
+def is_bufr(start: bytes) -> bool:
+    return start.startswith(b"BUFR") or bool(_BUFR_START.match(start))
+
+
+def with_true_wavenumbers(dataset: xr.Dataset) -> xr.Dataset:
+    """Mend the wavenumbers that HARP gives IASI's spectra, which are one channel too high.
+
+    Either end of the spectrum shows it. For a band that was cut out, only the history does.
+    """
+    if "wavenumber" not in dataset.variables or dataset.wavenumber.attrs.get("comment") == _MENDED:
+        return dataset
+    per_cm = values_in(dataset, "wavenumber", "1/cm")
+    known = per_cm[per_cm > 0]
+    if not known.size:
+        return dataset
+    # As numbers of channels, counted from 0.
+    first, last = (np.array([known.min(), known.max()]) - _FIRST_PER_CM) / _STEP_PER_CM
+    source, history = (str(dataset.attrs.get(key, "")) for key in ("source_product", "history"))
+    by_harp = source.startswith("IASI_") and "[harp-" in history
+    shown = abs(last - _CHANNELS) < 0.1
+    shown |= abs(first - 1) < 0.1 and (source.startswith("IASI_") or last > _CHANNELS)
+    if first < 0.5 or not (shown or by_harp):
+        return dataset
+    if not shown:
+        warnings.warn(
+            f"{source}: its wavenumbers were {_MENDED}. A cut band cannot show whether your HARP "
+            "still does; keep the spectrum from its first channel to be sure",
+            RetrievalWarning,
+            stacklevel=2,
+        )
+    stored = dataset.variables["wavenumber"]
+    lowered = stored.values - _STEP_PER_CM / scale_of(dataset, "wavenumber", "1/cm")
+    return dataset.assign(
+        wavenumber=xr.Variable(stored.dims, lowered, stored.attrs | {"comment": _MENDED})
     )
 
 

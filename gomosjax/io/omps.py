@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from gomosjax.atmosphere.geodesy import local_axes
-from gomosjax.conventions import LIMB_RADIANCE, label, quantity
+from gomosjax.conventions import SUN_NORMALISED, label, quantity
 from gomosjax.errors import InputError, OtherProductError
 from gomosjax.io.netcdf import check_size, opened
 
-_CENTRE, _FILL_BELOW = 1, -998.0
+_SLITS, _CENTRE, _FILL_BELOW = 3, 1, -998.0
+_QUALITY = "SwathLevelQualityFlags"
 _ROWS, _CUBE = ["time"], ["time", "vertical", "spectral"]
 
 
@@ -72,6 +73,30 @@ def _air(path: Path, count: int) -> dict[str, xr.Variable]:
     }
 
 
+def _quality(file: netCDF4.Dataset, count: int) -> dict[str, xr.Variable]:
+    """NASA's flags of each image, which are zero if all is well.
+
+    They mark the South Atlantic Anomaly, the Moon or a planet in a slit, an eclipse and a wrong
+    attitude. We have no source for their digits or bits, so they are passed on as they are.
+    """
+    groups = (group for group in file.groups.values() if _QUALITY in group.variables)
+    if (group := next(groups, None)) is None:
+        return {}
+    variable = group[_QUALITY]
+    variable.set_auto_mask(False)
+    variable.set_auto_chartostring(False)
+    stored = np.asarray(variable[:])
+    if stored.dtype == "S1":  # text, with an axis of characters
+        stored = netCDF4.chartostring(stored)
+    stored = stored[:, _CENTRE] if stored.shape[1:] == (_SLITS,) else stored
+    try:
+        flags = stored.astype(float).reshape(count)
+    except ValueError:
+        raise InputError(f"its {_QUALITY} is not one number for each image") from None
+    flags = np.where(np.abs(flags) < 2**31, flags, -1).astype(np.int32)
+    return {"validity": label(_ROWS, flags, f"NASA's {_QUALITY}; 0 if good")}
+
+
 def _images(file: netCDF4.Dataset) -> dict[str, xr.Variable]:
     data, where = file["GRIDDED_DATA"], file["GEOLOCATION_DATA"]
     name = "SunNormalizedRadiance" if "SunNormalizedRadiance" in data.variables else "Reflectance"
@@ -97,12 +122,12 @@ def _images(file: netCDF4.Dataset) -> dict[str, xr.Variable]:
     if "SNR" in data.variables:
         ratio = _centre(data["SNR"])
         error = (radiance / np.where(ratio > 0, ratio, np.nan)).astype(np.float32)
-        variables[f"{LIMB_RADIANCE}_uncertainty"] = quantity(_CUBE, error, "1/sr", "from the SNR")
+        variables[f"{SUN_NORMALISED}_uncertainty"] = quantity(_CUBE, error, "1/sr", "from the SNR")
     return variables | {
         "datetime": label(_ROWS, _times(data), "UTC"),
         "wavelength": quantity(["spectral"], nm, "nm", "of the grid"),
         "altitude": quantity(_CUBE[:2], _centre(data["TangentHeight"]), "km", "tangent height"),
-        LIMB_RADIANCE: quantity(_CUBE, radiance, "1/sr", "radiance over irradiance"),
+        SUN_NORMALISED: quantity(_CUBE, radiance, "1/sr", "radiance over irradiance"),
     }
 
 
@@ -115,4 +140,5 @@ def read_omps(path: Path) -> xr.Dataset:
             dataset = xr.Dataset(_images(file))
         except LookupError as error:
             raise InputError(f"not laid out as OMPS-LP Level 1G: {error}") from None
+        dataset = dataset.assign(_quality(file, dataset.sizes["time"]))
     return dataset.assign(_air(path, dataset.sizes["time"]))

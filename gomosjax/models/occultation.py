@@ -30,7 +30,12 @@ from gomosjax.optics.air import (
     rayleigh_cross_section_cm2,
     standard_refractivity,
 )
-from gomosjax.optics.cross_sections import EMBEDDED_GASES, CrossSection, embedded_cross_section
+from gomosjax.optics.cross_sections import (
+    EMBEDDED_GASES,
+    CrossSection,
+    checked_cover,
+    embedded_cross_section,
+)
 from gomosjax.optics.slit import observe_through_slit, slit_weights
 from gomosjax.precision import require_float64
 
@@ -117,6 +122,7 @@ class Optics(eqx.Module):
         for table in tables.values():
             if table.unit != "cm2":
                 raise InputError(f"{table.source}: a gas needs cm2, not {table.unit}")
+        checked_cover("O3", tables["O3"], range_nm)
         grid_nm = np.arange(range_nm[0], range_nm[1] + step_nm / 2, step_nm, dtype=float)
         return cls(
             jnp.asarray(grid_nm),

@@ -22,9 +22,11 @@ _LEAST_STEPS_IN_SLIT = 2.5
 class Spectrometer:
     product_prefixes: tuple[str, ...]
     slit_fwhm_nm: Curve
+    channel_joins_nm: tuple[float, ...] | None
     relative_noise: Curve
     noise_floor: float
     angles_at_km: float
+    azimuth_points_to_sensor: bool | None
     normalised_to_1_au: bool
     coadding: tuple[int, int]
 

@@ -1,15 +1,19 @@
 """Absorption cross sections, tabulated in vacuum wavelength and temperature."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
-from gomosjax.errors import InputError
+from gomosjax.errors import InputError, RetrievalWarning
 from gomosjax.tables import load_table
 
 EMBEDDED_GASES = ("O3", "NO2", "NO3", "OClO", "BrO")
+_SHORT_NM = 0.5
+STILL_ABSORBING = 0.05
+"""A table that ends at this share of its peak has been cut off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +128,31 @@ def complete(
         values=np.concatenate([other[:, below], own, other[:, above]], axis=1),
         source=f"{table.source} at {first_nm:.1f}-{last_nm:.1f} nm; elsewhere {fallback.source}",
     )
+
+
+def checked_cover(gas: str, table: CrossSection, range_nm: tuple[float, float]) -> CrossSection:
+    """Warn if a table ends within the range while its gas still absorbs, and record that."""
+    nm, size = table.wavelength_nm, np.abs(table.values).max(axis=0)
+    peak = size[(nm >= range_nm[0]) & (nm <= range_nm[1])].max(initial=0)
+    ends = (
+        ("below", nm[0], size[0], nm[0] - range_nm[0]),
+        ("above", nm[-1], size[-1], range_nm[1] - nm[-1]),
+    )
+    # Ozone absorbs from the ultraviolet to beyond 1000 nm, though far less than at its peak.
+    missing = " and ".join(
+        f"{side} {end_nm:.0f} nm"
+        for side, end_nm, at_end, short_nm in ends
+        if short_nm > _SHORT_NM and (gas == "O3" or at_end > STILL_ABSORBING * peak)
+    )
+    if not missing:
+        return table
+    warnings.warn(
+        f"the cross section of {gas} ({table.source}) is taken as zero {missing}, though "
+        f"{range_nm[0]:g}-{range_nm[1]:g} nm are modelled; give one that covers them",
+        RetrievalWarning,
+        stacklevel=3,
+    )
+    return replace(table, source=f"{table.source}; taken as zero {missing}")
 
 
 def join_bands(bands: Sequence[CrossSection], source: str) -> CrossSection:

@@ -17,6 +17,7 @@ from gomosjax.io.tropomi import Region
 from gomosjax.pipeline.cluster import check_cluster, cluster_outcomes
 from gomosjax.pipeline.limb.driver import LimbMethod
 from gomosjax.pipeline.nadir.driver import NadirMethod
+from gomosjax.pipeline.nadir.product import warn_of_residuals
 from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
 from gomosjax.pipeline.occultation.driver import OccultationMethod
 from gomosjax.pipeline.occultation.product import Extras
@@ -40,7 +41,8 @@ _OPTIONS = {
     ),
     "error_budget": (("occultation",), "an occultation recipe for the ultraviolet and visible"),
     **dict.fromkeys(
-        ("region", *Calibration._fields), (("nadir",), "a nadir recipe, such as opera or godfit")
+        ("region", *Calibration._fields),
+        (("nadir",), "a nadir recipe, such as opera-omi or godfit"),
     ),
 }
 """Which geometries take each option."""
@@ -68,7 +70,8 @@ def retrieve(
     """Retrieve gases or temperature from occultations, or ozone from nadir or limb spectra.
 
     An input that cannot be used raises an `InputWarning`, is listed in the attribute
-    `failed_inputs`, and changes nothing else.
+    `failed_inputs`, and changes nothing else. A reason to doubt the results, such as a cross
+    section that ends within the window, raises a `RetrievalWarning`.
 
     Args:
         inputs: Files, folders, glob patterns, or datasets from `read` or a simulator.
@@ -127,6 +130,20 @@ def retrieve(
             cluster_outcomes, method, batch_size=batch_size, workers=workers, scheduler=scheduler
         )
 
+    results = _run(method, inputs, output, progress, stream, (*calibration, lines))
+    if geometry == "nadir":
+        warn_of_residuals(results)
+    return results
+
+
+def _run(
+    method: Method,
+    inputs: Inputs,
+    output: str | os.PathLike[str] | None,
+    progress: Progress | None,
+    stream: _Streamer,
+    other_inputs: Sequence[Input | None],
+) -> xr.Dataset:
     if output is None:
         return _in_memory(method, Sources(inputs, progress), stream)
     path = Path(output)
@@ -135,7 +152,7 @@ def retrieve(
     folder = path.with_name(f"{path.name}.parts")
     sources = Sources(inputs, progress, outside=folder)
     files = [source.item for source in sources.listed if source.identity]
-    others = [given for given in (*calibration, lines) if isinstance(given, str | os.PathLike)]
+    others = [given for given in other_inputs if isinstance(given, str | os.PathLike)]
     check_output(path, [*files, *others], replace_profiles=True)
     if len(sources.listed) == len(files) > 1:
         return _into_file(path, folder, method, sources, stream)

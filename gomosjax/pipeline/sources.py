@@ -44,7 +44,8 @@ FAILED_INPUTS = "failed_inputs"
 _PRODUCT_NAME = re.compile(r"GOM_.*|.*\.(n1|n1\.gz|nc|h5|bufr)", re.IGNORECASE | re.DOTALL)
 _RECIPES = {
     LEVEL1B: "an occultation recipe, such as algom2s",
-    NADIR_SPECTRA: "a nadir recipe, such as opera or godfit",
+    NADIR_SPECTRA: "a nadir recipe, such as opera or godfit; measured spectra need the Ring effect "
+    "and a shift, which opera-omi adds to opera",
     BENDING_ANGLES: "the recipe temperature",
     THERMAL_SPECTRA: "the recipe forli",
     LIMB_SPECTRA: "a limb recipe, such as omps-nasa",

@@ -12,6 +12,7 @@ from gomosjax.io.cross_section_files import read_cross_section
 from gomosjax.optics.cross_sections import (
     EMBEDDED_GASES,
     CrossSection,
+    checked_cover,
     complete,
     embedded_cross_section,
     join_temperatures,
@@ -37,8 +38,12 @@ def choose_cross_sections(
     interferers: Sequence[str],
     range_nm: tuple[float, float],
     cross_sections: CrossSections | None,
+    fitted_nm: tuple[float, float] | None = None,
 ) -> dict[str, CrossSection]:
-    """The table of each gas, then of each interferer that is given one."""
+    """The table of each gas, then of each interferer that is given one.
+
+    `fitted_nm` is the part of the range that they must cover, if that is not all of it.
+    """
     fitted = (*gases, *interferers)
     given = _read(fitted, cross_sections or {})
     for gas, table in given.items():
@@ -64,7 +69,9 @@ def choose_cross_sections(
             chosen[gas] = given[gas]
         elif gas in gases:
             chosen[gas] = embedded_cross_section(gas)
-    return chosen
+    # The embedded tables of the other gases hold their whole bands.
+    checked = [gas for gas in chosen if gas == "O3" or gas not in EMBEDDED_GASES]
+    return chosen | {gas: checked_cover(gas, chosen[gas], fitted_nm or range_nm) for gas in checked}
 
 
 def provenance(

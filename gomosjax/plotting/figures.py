@@ -31,6 +31,7 @@ from gomosjax.io.files import (
     content_of,
     read,
 )
+from gomosjax.plotting.curtain import draw_curtain
 from gomosjax.plotting.evidence import draw_other_profile, draw_whole
 from gomosjax.plotting.limb import draw_image
 from gomosjax.plotting.nadir import draw_nadir
@@ -66,7 +67,7 @@ def _pick(dataset: xr.Dataset, row: int) -> xr.Dataset:
     return parts[row] if parts else dataset.isel(time=row)
 
 
-def _title(row: xr.Dataset) -> str:
+def _title(row: xr.Dataset, placed: bool = True) -> str:
     def middle(name: str) -> Any:
         values = row[name].values[row[name].notnull().values] if name in row else np.array([])
         return values[values.size // 2] if values.size else None
@@ -74,9 +75,9 @@ def _title(row: xr.Dataset) -> str:
     time = middle("datetime" if "datetime" in row else "datetime_start")
     facts = {
         "{} UTC": None if time is None else str(time)[:16].replace("T", " "),
-        "latitude {:.1f}°": middle("latitude"),
-        "longitude {:.1f}°": middle("longitude"),
-        "star of magnitude {:.1f}": middle("star_magnitude"),
+        "latitude {:.1f}°": middle("latitude") if placed else None,
+        "longitude {:.1f}°": middle("longitude") if placed else None,
+        "star of magnitude {:.1f}": middle("star_magnitude") if placed else None,
         "recipe {}": row.attrs.get("recipe"),
     }
     known = ", ".join(form.format(fact) for form, fact in facts.items() if fact is not None)
@@ -85,20 +86,22 @@ def _title(row: xr.Dataset) -> str:
 
 def plot(
     product: Product,
-    kind: Literal["profiles", "kernels", "spectra"] | None = None,
+    kind: Literal["profiles", "kernels", "spectra", "curtain"] | None = None,
     *,
     row: int = 0,
     truth: Product | None = None,
     altitudes_km: Sequence[float] | None = None,
 ) -> Figure:
-    """Draw one occultation, ground pixel or sonde; or a whole comparison, record or station.
+    """Draw one occultation, ground pixel or sonde; or a whole orbit, comparison or record.
 
     Args:
         product: A dataset or a file that `read` takes.
-        kind: `profiles` with their errors, averaging `kernels`, or `spectra` with their fits and
-            residuals. The default is the profiles if there are any, else the spectra.
+        kind: `profiles` with their errors, averaging `kernels`, `spectra` with their fits and
+            residuals, or a `curtain` of all rows' ozone by latitude and altitude. The default is
+            the profiles if there are any, else the spectra.
         row: Which one, counted from 0.
         truth: Profiles to compare with, as from `simulate`: one row, or as many as `product`.
+            A curtain also takes another producer's, and draws the difference from them.
         altitudes_km: Of an occultation's spectra to draw, by default 20, 30, 45 and 60. Of a
             record, the level nearest the first is drawn; by default that with the most ozone.
 
@@ -108,9 +111,9 @@ def plot(
     dataset, figure = _open(product), _NotebookFigure(layout="constrained")
     true = None if truth is None else _open(truth)
     nadir = content_of(dataset) in (NADIR_OZONE, NADIR_SPECTRA, THERMAL_SPECTRA)
+    truths = [NADIR_OZONE if nadir else PROFILES, *([OZONE_PROFILES] if kind == "curtain" else [])]
     if true is not None and (
-        content_of(true) != (NADIR_OZONE if nadir else PROFILES)
-        or true.sizes["time"] not in (1, dataset.sizes["time"])
+        content_of(true) not in truths or true.sizes["time"] not in (1, dataset.sizes["time"])
     ):
         name = true.encoding.get("source", "the truth")
         raise InputError(f"{name}: it must hold one profile, or one for each row")
@@ -122,13 +125,19 @@ def plot(
                 raise InputError(f"it holds {content_of(dataset)}, which has one drawing only")
             draw_whole(figure, dataset, altitudes_km)
             return figure
+        if kind == "curtain":
+            draw_curtain(figure, dataset, true)
+            figure.suptitle(_title(dataset, placed=False), fontsize="medium", parse_math=False)
+            return figure
         chosen = _pick(dataset, row)
         others = content_of(dataset) in (SONDES, OZONE_PROFILES)
         has_ozone = others or content_of(dataset) in (PROFILES, NADIR_OZONE)
         kind = kind or ("profiles" if has_ozone else "spectra")
         true = None if true is None else true.isel(time=row % true.sizes["time"])
         if kind not in ("profiles", "kernels", "spectra"):
-            raise InputError(f"the kind must be profiles, kernels or spectra, not {kind!r}")
+            raise InputError(
+                f"the kind must be profiles, kernels, spectra or curtain, not {kind!r}"
+            )
         if kind == "profiles" and not has_ozone:
             raise InputError("it holds spectra, not profiles")
         if content_of(dataset) == LIMB_SPECTRA:

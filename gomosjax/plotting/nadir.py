@@ -10,6 +10,7 @@ from gomosjax.conventions import (
     OZONE_COLUMN,
     RADIANCE,
     RADIANCE_UNITS,
+    SUN_NORMALISED,
     THERMAL_RADIANCE,
     THERMAL_UNITS,
     spectrum_name,
@@ -18,7 +19,6 @@ from gomosjax.conventions import (
 from gomosjax.errors import InputError
 from gomosjax.models.thermal import brightness_temperature
 
-_RATIO = "sun_normalised_radiance"
 _TOP_HPA = 0.1
 
 
@@ -107,15 +107,26 @@ def _draw_spectrum(figure: Figure, row: xr.Dataset) -> None:
         )
         axes.set(xlabel="wavelength (nm)", ylabel="radiance (photons/s/cm$^2$/sr/nm)")
         return
-    if _RATIO not in row:
+    if SUN_NORMALISED not in row:
         raise InputError("it holds no spectra; retrieve with --fits")
+    if f"fitted_{SUN_NORMALISED}" not in row:
+        axes = figure.subplots()
+        axes.semilogy(
+            values_in(row, "wavelength", "nm"), values_in(row, SUN_NORMALISED, "1/sr"), ".", ms=2
+        )
+        axes.set(xlabel="wavelength (nm)", ylabel="radiance over irradiance (1/sr)")
+        return
     axes, residuals = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-    nm, measured, fitted = (row[name].values for name in ("wavelength", _RATIO, f"fitted_{_RATIO}"))
+    nm, measured, fitted = (
+        row[name].values for name in ("wavelength", SUN_NORMALISED, f"fitted_{SUN_NORMALISED}")
+    )
     axes.semilogy(nm, measured, ".", markersize=2, label="measured")
     axes.semilogy(nm, fitted, linewidth=1, label="fitted")
     axes.set(ylabel="radiance over irradiance (1/sr)")
     axes.legend()
-    residuals.plot(nm, (measured - fitted) / row[f"{_RATIO}_uncertainty"].values, ".", markersize=2)
+    residuals.plot(
+        nm, (measured - fitted) / row[f"{SUN_NORMALISED}_uncertainty"].values, ".", markersize=2
+    )
     residuals.set(xlabel="wavelength (nm)", ylabel="residual (sigma)")
 
 

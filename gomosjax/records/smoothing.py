@@ -9,6 +9,7 @@ from gomosjax.conventions import (
     DU_PER_MPA,
     OZONE_COLUMN,
     OZONE_DENSITY,
+    OZONE_RATIO,
     OZONE_UNITS,
     quantity,
     values_in,
@@ -20,6 +21,7 @@ from gomosjax.records.quantities import (
     on_levels,
     ozone_name,
     per_ppmv,
+    pressure_hpa,
     to_quantity,
     without_flagged,
 )
@@ -126,7 +128,24 @@ def total_du(rows: xr.Dataset) -> Float[np.ndarray, " row"]:
     return np.where(is_whole_column(bounds_hpa), total, np.nan)
 
 
+def _with_air(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
+    """Mixing ratios on altitudes that come without air take that of the retrievals."""
+    if ozone_name(reference) != OZONE_RATIO or pressure_hpa(reference) is not None:
+        return reference
+    own, theirs = heights(reference, "altitude"), heights(retrievals, "altitude")
+    hpa = pressure_hpa(retrievals)
+    if own is None or theirs is None or hpa is None or not is_profile(retrievals, "temperature"):
+        return reference
+    matrix, dims = weights.interpolating(theirs, own), ("time", "vertical")
+    kelvin = weights.applied(matrix, on_levels(retrievals, "temperature", "K"))
+    return reference.assign(
+        pressure=quantity(dims, np.exp(weights.applied(matrix, np.log(hpa))), "hPa", "borrowed"),
+        temperature=quantity(dims, kelvin, "K", "borrowed"),
+    )
+
+
 def _seen(reference: xr.Dataset, retrievals: xr.Dataset) -> tuple[np.ndarray, ...]:
+    reference = _with_air(reference, retrievals)
     name = ozone_name(retrievals)
     units, total = OZONE_UNITS[name], not is_profile(retrievals, name)
     if not is_profile(reference, ozone_name(reference)):
@@ -169,7 +188,8 @@ def smooth(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
     """Put reference ozone on the grid of retrievals, extend it, and apply their kernels.
 
     The columns of the reference are conserved. Beyond its ends it is continued by the retrieval's
-    prior, or, if there is none, by the retrieval itself.
+    prior, or, if there is none, by the retrieval itself. Mixing ratios that come without air are
+    converted with the retrieval's.
 
     Args:
         reference: Profiles or totals: one row, or one for each retrieval.

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax.atmosphere.background import BOLTZMANN_PA_CM3_PER_K, modelled_background
-from gomosjax.conventions import LIMB_RADIANCE, OZONE_DENSITY, label, quantity
+from gomosjax.conventions import OZONE_DENSITY, SUN_NORMALISED, label, quantity
 from gomosjax.errors import InputError
 from gomosjax.models.limb.paths import Sight
 from gomosjax.optics.cross_sections import embedded_cross_section
@@ -120,7 +120,7 @@ def simulate(
     images |= {
         "wavelength": quantity(["spectral"], _NM, "nm", "simulated"),
         "altitude": quantity(["vertical"], _TANGENT_KM, "km", "tangent height"),
-        LIMB_RADIANCE: quantity([*rows, "vertical", "spectral"], radiance, "1/sr", "simulated"),
+        SUN_NORMALISED: quantity([*rows, "vertical", "spectral"], radiance, "1/sr", "simulated"),
         "background_altitude": quantity(
             ["background_level"], LEVEL_KM, "km", "of the air's levels"
         ),

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax.interpolation import linear_weights, node_slopes
+from gomosjax.models.limb.shells import legendre_functions
 from gomosjax.models.refraction import half_path_km, safe_root
 from gomosjax.models.scattering.beams import EARTH_RADIUS_KM
-from gomosjax.models.scattering.field import DEGREE, MODE
+from gomosjax.models.scattering.field import MODE
 
 _EDGES_RAD = np.radians(np.linspace(-10.0, 10.0, 81))
 POINT_RAD = (_EDGES_RAD[1:] + _EDGES_RAD[:-1]) / 2
@@ -105,17 +106,8 @@ def trace(
     # The direction of the light that is seen, against that of the sunlight, at each point.
     up, level = np.sin(POINT_RAD), np.cos(POINT_RAD)
     along = (sun * up - towards_sensor) / (level * jnp.sqrt(jnp.maximum(1 - sun**2, 1e-12)))
-    legendre = [
-        1 + 0 * up,
-        up,
-        1.5 * up**2 - 0.5,
-        -level / 2**0.5,
-        -(1.5**0.5) * up * level,
-        0.375**0.5 * level**2,
-    ]
     waves = jnp.stack([1 + 0 * along, 2 * along, 2 * (2 * along**2 - 1)])[MODE]
-    assert len(legendre) == DEGREE.size
     at = np.clip(POINT_RAD, -_FURTHEST_SUN_RAD, _FURTHEST_SUN_RAD)
     by_sun = np.vander(at, _SUN_RAD.size) @ np.linalg.inv(np.vander(_SUN_RAD))
-    moments = (np.array(legendre) * waves).T[:, :, None] * by_sun[:, None, :]
+    moments = (legendre_functions(up) * waves).T[:, :, None] * by_sun[:, None, :]
     return Paths(rays, -towards_sensor, sun_cosine(_SUN_RAD), moments)

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from gomosjax.errors import InputError
 from gomosjax.interpolation import linear_weights
 from gomosjax.models.limb.paths import Paths, RayPaths, Sight, trace
-from gomosjax.models.scattering.field import DEGREE, DEGREES, diffuse_moments
+from gomosjax.models.limb.shells import diffuse_moments
+from gomosjax.models.scattering.field import DEGREE, DEGREES, diffuse_streams
 from gomosjax.precision import as_float64
 
 BOUNDARY_KM = np.r_[0.0:12:2, 12:60:4, 60, 70, 100]
@@ -89,9 +90,10 @@ def diffuse_field(
     albedo: Float[Array, " wavelength"],
     paths: Paths,
 ) -> Float[Array, "boundary moment sun wavelength"]:
-    return diffuse_moments(
+    flat = diffuse_streams(
         jnp.asarray(BOUNDARY_KM), extinction, scattering, albedo, paths.sun_cosine
     )
+    return diffuse_moments(BOUNDARY_KM, flat)
 
 
 def towards_sensor(

@@ -1,6 +1,7 @@
-"""The diffuse light inside the atmosphere, as the moments that scatter it into any direction."""
+"""The diffuse light inside an atmosphere of flat layers, by discrete ordinates."""
 
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,14 +15,23 @@ from gomosjax.models.scattering.beams import Angles, air_mass, trace
 from gomosjax.models.scattering.bordered import FORWARD, Bordered
 from gomosjax.models.scattering.columns import is_varied
 from gomosjax.models.scattering.doubling import STEEPEST_FALL, MultipleScattering
-from gomosjax.models.scattering.phase import harmonics, quadrature
+from gomosjax.models.scattering.phase import quadrature
 
 DEGREES = 3
 DEGREE, MODE = np.array([[0, 1, 2, 1, 2, 2], [0, 0, 0, 1, 1, 2]])
 """Of each moment."""
-_STREAMS, _THICKEST = 8, 100.0
+STREAMS, _THICKEST = 8, 100.0
 _LEAST_SUN = 0.01
 Pair = tuple[Array, Array]
+
+
+class Streams(NamedTuple):
+    """The radiance at each boundary, as a Fourier series in azimuth."""
+
+    down: Float[Array, "boundary stream mode sun wavelength"]
+    up: Float[Array, "boundary stream mode sun wavelength"]
+    extinction: Float[Array, "layer wavelength"]
+    """The optical depths that it was solved for."""
 
 
 def _layers(inputs: tuple[Array, ...], setup: MultipleScattering) -> Array:
@@ -126,14 +136,14 @@ def _balance(reflection: Array, transmission: Array, ground: Array, sources: Pai
     return jax.lax.custom_linear_solve(starting, sources, solve, transposed)
 
 
-def diffuse_moments(
+def diffuse_streams(
     boundary_km: Float[Array, " boundary"],
     extinction: Float[Array, "layer wavelength"],
     scattering: Float[Array, "3 layer wavelength"],
     albedo: Float[Array, " wavelength"],
     sun_cosine: Float[Array, " sun"],
-) -> Float[Array, "boundary moment sun wavelength"]:
-    """For each `DEGREE` and `MODE`, half the integral of the radiance times its Legendre function.
+) -> Streams:
+    """The light that has been scattered or reflected at least once, for a unit irradiance.
 
     `scattering` is the optical depth times the first Legendre coefficients of the phase function.
     The light is scalar, and the Sun's path is curved.
@@ -156,7 +166,7 @@ def diffuse_moments(
             angles,
             beams,
             jnp.zeros(1, int),
-            streams=_STREAMS,
+            streams=STREAMS,
             stokes=1,
             polarised=False,
             thickest=_THICKEST,
@@ -170,7 +180,7 @@ def diffuse_moments(
     both = both.reshape(*both.shape[:-1], layers, size)
     both = jnp.moveaxis(both, -2, 0).reshape(layers, *both.shape[:4], suns * size)
     lit = jnp.exp(-depth).reshape(layers + 1, 1, 1, 1, -1)
-    cosine, weights = quadrature(_STREAMS)
+    cosine, weights = quadrature(STREAMS)
     count = cosine.size
 
     direct = (sun_cosine[:, None] / np.pi * jnp.exp(-depth[0])).reshape(1, -1)
@@ -183,8 +193,8 @@ def diffuse_moments(
         jnp.concatenate([ground[None, :, count:], sunlit[:, 0]]),
     )
     matrices = both[:, 0, :, :count], both[:, 1, :, :count], ground[:, :count]
-    down, up = (each[:, :, 0] for each in _balance(*matrices, sources))
-    legendre = harmonics(jnp.arccos(cosine), DEGREES)[DEGREE, MODE, :, 0, 0] * weights[None] / 2
-    parity = ((-1.0) ** (DEGREE + MODE))[None, None, :, None]
-    field = up[:, :, MODE] + parity * down[:, :, MODE]
-    return jnp.einsum("ks,bskw->bkw", legendre, field).reshape(layers + 1, MODE.size, suns, size)
+    down, up = (
+        each.reshape(layers + 1, count, DEGREES, suns, size)
+        for each in _balance(*matrices, sources)
+    )
+    return Streams(down, up, extinction)

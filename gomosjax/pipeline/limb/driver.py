@@ -21,7 +21,7 @@ from gomosjax.retrievals.limb.recipe import load_limb_recipe
 from gomosjax.retrievals.limb.tomography import REACH, retrieve_orbit
 from gomosjax.stacking import stack_rows
 
-_RANGE_NM = (280.0, 780.0)
+_USUAL_NM = (280.0, 780.0)  # with room for the slit
 
 
 class LimbMethod:
@@ -29,7 +29,11 @@ class LimbMethod:
 
     def __init__(self, name: str | os.PathLike[str], cross_sections: CrossSections | None) -> None:
         self._recipe = load_limb_recipe(name)
-        self._tables = choose_cross_sections(("O3", "NO2"), ("O4",), _RANGE_NM, cross_sections)
+        fitted_nm = self._recipe.fitted_nm
+        range_nm = min(*fitted_nm, _USUAL_NM[0]), max(*fitted_nm, _USUAL_NM[1])
+        self._tables = choose_cross_sections(
+            ("O3", "NO2"), ("O4",), range_nm, cross_sections, (min(fitted_nm), max(fitted_nm))
+        )
         self.attributes = provenance(name, self._recipe, self._tables)
         self.settings: dict[str, object] = {"cross sections": self._tables}
 

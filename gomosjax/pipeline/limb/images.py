@@ -1,6 +1,7 @@
 """The images of a limb dataset, screened and made ready; and those that form an orbit."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from enum import IntFlag
 from typing import NamedTuple
 
@@ -11,13 +12,22 @@ import xarray as xr
 from gomosjax.atmosphere.background import BOLTZMANN_PA_CM3_PER_K, modelled_background
 from gomosjax.atmosphere.geodesy import local_axes
 from gomosjax.atmosphere.tropopause import tropopause_altitude_km
-from gomosjax.conventions import LIMB_RADIANCE, Status, rows_of, values_in
+from gomosjax.conventions import (
+    NORMALISED,
+    Status,
+    integers_of,
+    limb_radiance_name,
+    limb_radiance_units,
+    rows_of,
+    values_in,
+)
 from gomosjax.errors import InputError
 from gomosjax.models.limb.paths import POINT_RAD, Sight
 from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.pipeline.limb import vectors
 from gomosjax.records.collocation import Places
-from gomosjax.retrievals.limb.chain import Image
+from gomosjax.retrievals.limb.air import AirModes
+from gomosjax.retrievals.limb.inputs import Image
 from gomosjax.retrievals.limb.recipe import LimbRecipe
 from gomosjax.retrievals.limb.scene import LEVEL_KM, Profiles, Spectroscopy, View
 from gomosjax.retrievals.limb.tomography import REACH, Orbit
@@ -25,6 +35,7 @@ from gomosjax.retrievals.limb.tomography import REACH, Orbit
 MOST_RAYS, MOST_IMAGES = 128, 192
 _RAYS_KM, _AEROSOL_TOP_KM, _CLOUDS_KM, _LEAST_VALUES = (5.0, 69.0), 42.0, (10.0, 25.0), 20
 _STEP_RAD, _LONGEST_PAUSE_S, _LEAST_ALIGNMENT = np.radians([0.4, 4.0]), 120.0, 0.85
+_MOST_PER_SR, _MOST_NORMALISED = 100.0, 1e30  # anything more is a fill
 _ORBIT_SIZES = (16, 48, 96, MOST_IMAGES)
 
 
@@ -33,6 +44,7 @@ class Fallback(IntFlag):
 
     AIR = 1
     CLOUD_WAVELENGTHS = 2
+    ABSOLUTE_RADIANCE = 4
 
 
 class Prepared(NamedTuple):
@@ -41,6 +53,7 @@ class Prepared(NamedTuple):
     solar_zenith_deg: float
     sensor_azimuth_deg: float
     status: Status
+    input_flags: int = 0
     image: Image | None = None
     profiles: Profiles | None = None
     fallback: int = 0
@@ -84,14 +97,23 @@ class Images:
     def __init__(
         self, dataset: xr.Dataset, recipe: LimbRecipe, tables: Mapping[str, CrossSection]
     ) -> None:
-        if set(dataset[LIMB_RADIANCE].dims) != {"time", "vertical", "spectral"}:
-            raise InputError(f"{LIMB_RADIANCE} must lie on time, vertical and spectral")
+        self._name = name = str(limb_radiance_name(dataset))
+        if set(dataset[name].dims) != {"time", "vertical", "spectral"}:
+            raise InputError(f"{name} must lie on time, vertical and spectral")
+        self._normalised = name == NORMALISED
+        if self._normalised and recipe.segments:
+            # The segments that are not normalised give the albedo by their absolute level.
+            kept = tuple(each for each in recipe.segments if each.normalisation_km is not None)
+            if not kept:
+                raise InputError(f"{name} needs a recipe whose segments are normalised")
+            recipe = replace(recipe, segments=kept)
         self.recipe, self._dataset = recipe, dataset.transpose("time", "vertical", ...)
+        self._flags = integers_of(dataset, "validity", np.zeros(dataset.sizes["time"], int))
         nm = rows_of(self._dataset, "wavelength", "nm", "spectral")
         if not np.allclose(nm, nm[0], atol=1e-3, equal_nan=True):
             raise InputError("its wavelengths must be the same in all images")
         # An empty channel must not be chosen over its neighbour.
-        nm = np.where((self._dataset[LIMB_RADIANCE].values > 0).any(axis=(0, 1)), nm, np.nan)
+        nm = np.where((self._dataset[name].values > 0).any(axis=(0, 1)), nm, np.nan)
         self._ozone = vectors.chosen_wavelengths(recipe, nm[0])
         self._aerosol = vectors.needed(nm[0], recipe.aerosol.wavelength_nm)
         self._cloud = [vectors.nearest(nm[0], each) for each in recipe.aerosol.cloud_nm]
@@ -121,18 +143,22 @@ class Images:
 
     def _spectra(self, number: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row = self._dataset.isel(time=number, vertical=rays)
-        radiance = values_in(row, LIMB_RADIANCE, "1/sr")
-        radiance = np.where((radiance > 0) & (radiance < 100), radiance, np.nan)
+        name, units = self._name, limb_radiance_units(self._name)
+        radiance = values_in(row, name, units)
+        most = _MOST_NORMALISED if self._normalised else _MOST_PER_SR
+        radiance = np.where((radiance > 0) & (radiance < most), radiance, np.nan)
         sigma = np.full(radiance.shape, self.recipe.instrument.relative_noise)
-        if f"{LIMB_RADIANCE}_uncertainty" in row:
-            stated = values_in(row, f"{LIMB_RADIANCE}_uncertainty", "1/sr") / radiance
+        if f"{name}_uncertainty" in row:
+            stated = values_in(row, f"{name}_uncertainty", units) / radiance
             sigma = np.where(stated > 0, stated, sigma)
         return np.log(radiance), np.maximum(sigma, self.recipe.ozone.noise_floor)
 
     def _prepare(self, number: int) -> Prepared:
         recipe, place, km = self.recipe, self._places.take(np.array(number)), self._km[number]
         zenith, solar, sensor = self._angles[number]
-        start = Prepared(number, place, zenith, sensor, Status.BAD_GEOLOCATION_OR_FLAG)
+        start = Prepared(
+            number, place, zenith, sensor, Status.BAD_GEOLOCATION_OR_FLAG, int(self._flags[number])
+        )
         rays = np.flatnonzero((km >= _RAYS_KM[0]) & (km < _RAYS_KM[1]))
         rays = rays[np.unique(km[rays], return_index=True)[1]]
         if not (
@@ -150,7 +176,7 @@ class Images:
         low = (km > _CLOUDS_KM[0]) & (km < _CLOUDS_KM[1])
         searched = len(pair) == 2 and bool(np.isfinite(pair[:, low]).all())
         if len(pair) == 2:
-            cloud_km = cloud_top_km(km, pair[0], pair[1], recipe.aerosol.cloud_per_km)
+            cloud_km = cloud_top_km(km, pair[0], pair[1], recipe.aerosol.cloud_threshold_per_km)
         floor_km = cloud_km + 1.5  # the field of view reaches that far
         if recipe.ozone.from_tropopause:
             floor_km = np.fmax(floor_km, tropopause_altitude_km(LEVEL_KM, profiles.temperature_k))
@@ -162,8 +188,9 @@ class Images:
             np.pad(v, ((0, extra), (0, 0)), constant_values=np.nan) for v in (logs, sigma)
         )
         nm = self._optics[0].nm
+        air = AirModes.of(recipe.air, profiles.temperature_k) if recipe.air and modelled else None
         measured, shifts, values, fitted = vectors.measurement(
-            recipe, km, nm, logs[:, self._ozone], sigma[:, self._ozone]
+            recipe, km, nm, logs[:, self._ozone], sigma[:, self._ozone], fits_air=air is not None
         )
         seen = np.isfinite(logs[:, self._aerosol]) & (km <= _AEROSOL_TOP_KM) & (km > km[0] + 1)
         if values < _LEAST_VALUES or seen.sum() < 5:
@@ -177,12 +204,16 @@ class Images:
             self._optics[1].scene(profiles),
             np.where(seen, [logs[:, self._aerosol], 1 / sigma[:, self._aerosol]], 0.0),
             shifts,
+            np.bool(self._normalised),
+            air or AirModes.none(),
         )
         return start._replace(
             status=Status.OK,
             image=image,
             profiles=profiles,
-            fallback=Fallback.AIR * modelled | Fallback.CLOUD_WAVELENGTHS * (not searched),
+            fallback=Fallback.AIR * modelled
+            | Fallback.CLOUD_WAVELENGTHS * (not searched)
+            | Fallback.ABSOLUTE_RADIANCE * self._normalised,
             cloud_km=cloud_km,
             range_km=(km[fitted].min(), km[fitted].max()),
             values=values,

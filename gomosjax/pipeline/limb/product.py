@@ -30,12 +30,13 @@ from gomosjax.retrievals.limb.recipe import LimbRecipe
 from gomosjax.retrievals.limb.scene import LEVEL_KM
 
 _LEAST_RESPONSE, _USUAL_BOTTOM_KM = 0.8, 20.0
+_BACKGROUND = "of the air: the input's, or NRLMSISE-00's as the radiances correct it"
 _LAYOUT: Layout = {
     OZONE_DENSITY: (LEVELS, "molec/cm3", "linear between the levels"),
     f"{OZONE_DENSITY}_uncertainty": (
         LEVELS,
         "molec/cm3",
-        "1 sigma of noise and of what the priors leave",
+        "1 sigma of noise, of the model's errors and of what the priors leave",
     ),
     f"{OZONE_DENSITY}_uncertainty_random": (LEVELS, "molec/cm3", "1 sigma of noise"),
     f"{OZONE_DENSITY}_apriori": (LEVELS, "molec/cm3", "the prior"),
@@ -46,9 +47,10 @@ _LAYOUT: Layout = {
         "m",
         "full width of the kernel at half maximum",
     ),
-    "temperature": (LEVELS, "K", "background, not retrieved"),
-    "pressure": (LEVELS, "Pa", "background, not retrieved"),
-    "number_density": (LEVELS, "molec/cm3", "background air, not retrieved"),
+    "temperature": (LEVELS, "K", _BACKGROUND),
+    "pressure": (LEVELS, "Pa", _BACKGROUND),
+    "number_density": (LEVELS, "molec/cm3", _BACKGROUND),
+    "number_density_uncertainty": (LEVELS, "molec/cm3", "1 sigma; NaN if the air was not fitted"),
     "effective_aerosol_extinction": (
         LEVELS,
         "1/km",
@@ -65,10 +67,11 @@ class LevelFlag(IntFlag):
     HIGH_CHI_SQUARE = 2
     BEYOND_THE_RAYS = 4
     MOSTLY_PRIOR = 8
+    FLAGGED_IN_THE_INPUT = 16
 
 
 def chi_square_of(prepared: Prepared, result: Result) -> float:
-    return float(result.cost / max(prepared.values - np.trace(result.kernel), 1))
+    return float(result.cost / max(prepared.values - float(result.degrees_of_freedom), 1))
 
 
 def _values(km: np.ndarray, prepared: Prepared, result: Result) -> dict[str, np.ndarray]:
@@ -76,6 +79,10 @@ def _values(km: np.ndarray, prepared: Prepared, result: Result) -> dict[str, np.
     air_cm3, kelvin, prior, aerosol, more = (
         np.interp(km, LEVEL_KM, each) for each in (*prepared.profiles, result.aerosol)
     )
+    denser, air_sigma, warming_k = (
+        np.interp(km, LEVEL_KM, each) for each in (result.air, result.air_sigma, result.warming_k)
+    )
+    air_cm3, kelvin = air_cm3 * denser, kelvin + warming_k
     chi_square = chi_square_of(prepared, result)
     # A poor fit should not carry a confident error.
     noise = max(chi_square, 1.0) * np.asarray(result.noise)
@@ -93,6 +100,7 @@ def _values(km: np.ndarray, prepared: Prepared, result: Result) -> dict[str, np.
         kelvin,
         BOLTZMANN_PA_CM3_PER_K * air_cm3 * kelvin,
         air_cm3,
+        np.where(air_sigma > 0, air_cm3 * air_sigma, np.nan),
         aerosol * more,
         result.albedo,
         chi_square,
@@ -114,9 +122,11 @@ def limb_row(
             LevelFlag.HIGH_CHI_SQUARE * poor
             | LevelFlag.BEYOND_THE_RAYS * ((km < lowest_km) | (km > highest_km + 1))
             | LevelFlag.MOSTLY_PRIOR * (np.sum(result.kernel, axis=1) < _LEAST_RESPONSE)
+            | LevelFlag.FLAGGED_IN_THE_INPUT * bool(prepared.input_flags)
         )
-        # Clouds and the tropopause cut off the lowest levels of most images.
-        status = Status(bool(flags[km >= min(lowest_km, _USUAL_BOTTOM_KM)].any()))
+        # Clouds cut off the lowest levels of most images, and the troposphere has too little ozone
+        # to be seen through the layer above it. Only the levels' own flags say so.
+        status = Status(bool(flags[km >= min(_USUAL_BOTTOM_KM, km[-1])].any()))
     place, where = prepared.place, "of the tangent point"
     return labelled(_LAYOUT, values, dict.fromkeys(MATRIX, km.size)) | {
         "altitude": quantity(LEVELS, 1e3 * km, "m", "of the level"),
@@ -129,6 +139,7 @@ def limb_row(
         "sensor_name": label((), np.str_(recipe.instrument.sensor), "the instrument"),
         "source_product": label((), np.str_(source), "input file"),
         "index": label((), np.int32(prepared.number), "place in the input"),
+        "input_validity": label((), np.int32(prepared.input_flags), "the input's own flags"),
         "iterations": label((), np.int32(result.iterations if result else 0), "Jacobians of ozone"),
         "status": status_of((), status),
         "fallback": bit_field((), prepared.fallback, Fallback, "assumed for want of input"),

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gomosjax.errors import InputError
-from gomosjax.retrievals.limb.chain import Measured
+from gomosjax.retrievals.limb.inputs import Measured
 from gomosjax.retrievals.limb.recipe import LimbRecipe, Segment
 
 MOST_WAVELENGTHS = 300
+_MOST_LISTED = 12
 _NEAR_KM, _SHIFT_MARGIN_NM, _CALIBRATION, _PADDING = 1.0, 15.0, 0.02, 32
 
 
@@ -18,9 +19,24 @@ def nearest(nm: np.ndarray, wanted_nm: float) -> int | None:
     return int(apart.argmin()) if apart.min(initial=np.inf) < 0.01 * wanted_nm else None
 
 
+def described(nm: np.ndarray) -> str:
+    """The wavelengths that hold radiances, for a message."""
+    known = np.unique(nm[np.isfinite(nm)])
+    if not known.size:
+        return "none of its wavelengths has a positive radiance"
+    if known.size <= _MOST_LISTED:
+        return f"it has {', '.join(f'{each:.4g}' for each in known)} nm"
+    gaps = np.flatnonzero(np.diff(known) > 0.05 * known[1:])
+    runs = np.split(known, gaps + 1)
+    spans = (f"{run[0]:.4g}" + (f"-{run[-1]:.4g}" if run.size > 1 else "") for run in runs)
+    return f"it has {known.size} wavelengths, at {', '.join(spans)} nm"
+
+
 def needed(nm: np.ndarray, wanted_nm: float) -> int:
     if (index := nearest(nm, wanted_nm)) is None:
-        raise InputError(f"it has no wavelength near {wanted_nm:g} nm")
+        raise InputError(
+            f"it has no wavelength near {wanted_nm:g} nm, which the recipe needs; {described(nm)}"
+        )
     return index
 
 
@@ -37,8 +53,13 @@ def chosen_wavelengths(recipe: LimbRecipe, nm: np.ndarray) -> np.ndarray:
         if _within(nm, segment.range_nm).sum() < (
             1 if segment.degree is None else segment.degree + 2
         ):
-            raise InputError("it has too few wavelengths at {:g}-{:g} nm".format(*segment.range_nm))
+            span = "{:g}-{:g}".format(*segment.range_nm)
+            raise InputError(
+                f"it has too few wavelengths at {span} nm, which the recipe needs; {described(nm)}"
+            )
         chosen |= _within(nm, segment.range_nm, _SHIFT_MARGIN_NM * bool(segment.shifted))
+    if recipe.air and (of_air := nearest(nm, recipe.air.wavelength_nm)) is not None:
+        chosen[of_air] = True
     index = np.flatnonzero(chosen)[np.unique(nm[chosen], return_index=True)[1]]
     if index.size > MOST_WAVELENGTHS:
         raise InputError(
@@ -85,8 +106,21 @@ def _segment(
     return good & np.outer(rays, colours)
 
 
+def _air_samples(recipe: LimbRecipe, km: np.ndarray, nm: np.ndarray) -> np.ndarray:
+    """Those that measure the air; none if their wavelength is missing."""
+    samples = np.zeros((km.size, nm.size), bool)
+    if recipe.air and (colour := nearest(nm, recipe.air.wavelength_nm)) is not None:
+        samples[:, colour] = _within(km, recipe.air.range_km)
+    return samples
+
+
 def measurement(
-    recipe: LimbRecipe, km: np.ndarray, nm: np.ndarray, log_radiance: np.ndarray, sigma: np.ndarray
+    recipe: LimbRecipe,
+    km: np.ndarray,
+    nm: np.ndarray,
+    log_radiance: np.ndarray,
+    sigma: np.ndarray,
+    fits_air: bool = False,
 ) -> tuple[Measured, np.ndarray, int, np.ndarray]:
     """With the shifts of an `Image`, the number of independent values, and the fitted rays.
 
@@ -95,6 +129,8 @@ def measurement(
     good, sigma = np.isfinite(log_radiance + sigma), np.nan_to_num(sigma, nan=1.0)
     used, moved, patterns = np.zeros_like(good), np.zeros_like(good), []
     fitted = np.zeros(km.size, bool)
+    of_air = _air_samples(recipe, km, nm) & fits_air
+    room, of_air = _room(recipe, km, nm) + (of_air.sum() if recipe.vectors else 0), of_air & good
     for segment in recipe.segments or ():
         own = _segment(recipe, segment, km, nm, good)
         used, moved = used | own, moved | (own & bool(segment.shifted))
@@ -112,16 +148,21 @@ def measurement(
         pairs = list(_vectors(recipe, km, nm, good))
         directions = [sigma * vector for _, vector in pairs]
         fitted[[ray for ray, _ in pairs]] = True
+        # The air is measured by the differences between rays, so the level does not matter.
+        samples = np.eye(km.size)[of_air.any(axis=1), :, None] * of_air.any(axis=0)
+        directions += list(sigma * np.diff(samples, axis=0))
         used = np.any([used, *directions], axis=0)
     else:
+        used |= of_air
         normalised = [_within(nm, s.range_nm) for s in recipe.segments or () if s.normalisation_km]
-        colours = np.eye(nm.size)[np.any([0 * nm, *normalised], axis=0) & used.any(axis=0)]
+        unknown_level = np.any([of_air.any(axis=0), *normalised], axis=0)
+        colours = np.eye(nm.size)[unknown_level & used.any(axis=0)]
         directions = [each / sigma for each in (*patterns, *(used * colour for colour in colours))]
     matrix = np.reshape(directions, (len(directions), used.size)).T
     sizes, vectors = np.linalg.eigh(matrix.T @ matrix)
     kept = sizes > 1e-10 * sizes.max(initial=0)
     basis = matrix @ (vectors[:, kept] / np.sqrt(sizes[kept]))
-    basis = np.pad(basis, ((0, 0), (0, _room(recipe, km, nm, kept.sum()) - kept.sum())))
+    basis = np.pad(basis, ((0, 0), (0, _padded(max(room, kept.sum())) - kept.sum())))
     count = fitted.any() * (kept.sum() if recipe.vectors else used.sum() - kept.sum())
     return (
         Measured(np.nan_to_num(log_radiance), used / sigma, basis),
@@ -131,14 +172,17 @@ def measurement(
     )
 
 
-def _room(recipe: LimbRecipe, km: np.ndarray, nm: np.ndarray, least: int) -> int:
+def _room(recipe: LimbRecipe, km: np.ndarray, nm: np.ndarray) -> int:
     """For the directions of a flawless image, so that most images share a compiled program."""
     count = sum(_within(km, vector.range_km, 1).sum() for vector in recipe.vectors or ())
     for segment in recipe.segments or ():
         terms = 0 if segment.degree is None else segment.degree + 1
         count += terms * _within(km, segment.range_km, 1).sum()
-    count += nm.size * bool(recipe.segments)
-    return int(-(-max(count, least, 1) // _PADDING) * _PADDING)
+    return int(count + nm.size * bool(recipe.segments))
+
+
+def _padded(count: int) -> int:
+    return int(-(-max(count, 1) // _PADDING) * _PADDING)
 
 
 def _shifts(recipe: LimbRecipe, km: np.ndarray, nm: np.ndarray, moved: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ class NadirMethod:
             if isinstance(prepared, Status):
                 row = unretrieved_row(measurement, prepared)
             else:
-                row = retrieved_row(self._setup.recipe, measurement, prepared, result)
+                row = retrieved_row(context, measurement, prepared, result)
             # Spectra are most of a row, and an orbit has many rows.
             kept = {k: v for k, v in row.items() if self._fits or k not in SPECTRA}
             outcome.rows.append(kept | {"source_product": Path(name).name})

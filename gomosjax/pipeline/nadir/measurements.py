@@ -1,26 +1,31 @@
 """The ground pixels of a dataset in HARP's form, in our units. What is missing is NaN."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from gomosjax.conventions import (
+    IRRADIANCE,
     RADIANCE,
     RADIANCE_UNITS,
+    SUN_NORMALISED,
     integers_of,
     rows_of,
     spectrum_name,
+    to_seconds,
 )
 from gomosjax.errors import InputError
 from gomosjax.io.tropomi import Region, within
-from gomosjax.models.scattering.beams import EARTH_RADIUS_KM
 from gomosjax.models.spectrometer import Spectrometer
 from gomosjax.optics.air import air_to_vacuum_nm
-from gomosjax.records.collocation import corners_of
+from gomosjax.pipeline.nadir.angles import ground_angles
+from gomosjax.pipeline.nadir.overlaps import without_overlaps
+from gomosjax.records.collocation import Places, corners_of
 
 MOST_CHANNELS = 16384
+_RELATIVE_ERROR = "relative_uncertainty"
 _TIMES = ("datetime", "datetime_start", "datetime_stop")
 # By our name: the units, the range of a usable value, and what inputs call it.
 _SCENE = {
@@ -54,6 +59,7 @@ class Measurement(NamedTuple):
     sounding: np.ndarray
     """Pressures in hPa and temperatures."""
     radiance: Channels
+    """Or its ratio to the irradiance, if the input has only that."""
     subindex: int
     flagged: bool
     members: int = 1
@@ -61,6 +67,7 @@ class Measurement(NamedTuple):
     """The latitudes, then the longitudes."""
     noise_share: np.ndarray | float = 1.0
     """What co-adding leaves of one pixel's noise, in each channel."""
+    azimuth_assumed: bool = False
 
 
 def times_of(dataset: xr.Dataset) -> np.ndarray | None:
@@ -74,8 +81,15 @@ def times_of(dataset: xr.Dataset) -> np.ndarray | None:
     return None
 
 
-def channels_of(dataset: xr.Dataset, quantity: str, units: str) -> Channels:
-    """With a row for each spectrum."""
+def is_sun_normalised(dataset: xr.Dataset) -> bool:
+    """Whether its only spectra are ratios of radiance to irradiance."""
+    return SUN_NORMALISED in dataset and not spectrum_name(dataset, RADIANCE)
+
+
+def channels_of(
+    dataset: xr.Dataset, quantity: str, units: str, joins_nm: Sequence[float] = ()
+) -> Channels:
+    """With a row for each spectrum. Detectors that overlap are cut at `joins_nm`."""
     name = str(spectrum_name(dataset, quantity))
     if dataset.sizes.get("spectral", 0) > MOST_CHANNELS:
         raise InputError(
@@ -83,50 +97,20 @@ def channels_of(dataset: xr.Dataset, quantity: str, units: str) -> Channels:
         )
     value = rows_of(dataset, name, units, "spectral")
     sigma: np.ndarray = np.broadcast_to(np.nan, value.shape)
+    if _RELATIVE_ERROR in dataset and quantity != IRRADIANCE:
+        sigma = np.abs(value) * rows_of(dataset, _RELATIVE_ERROR, "1", "spectral")
     for error in (f"{name}_uncertainty", f"{name}_uncertainty_random"):
         sigma = rows_of(dataset, error, units, "spectral") if error in dataset else sigma
     if name != quantity and np.mean(sigma > np.abs(value)) > np.mean(sigma < np.abs(value)):
         # HARP multiplies TROPOMI's signal by the ratio of signal to noise, instead of dividing.
         sigma = value**2 / np.where(sigma > 0, sigma, np.nan)
-    wavelength_nm = rows_of(dataset, "wavelength", "nm", "spectral")
+    wavelength_nm = without_overlaps(rows_of(dataset, "wavelength", "nm", "spectral"), joins_nm)
     medium = str(dataset.attrs.get("wavelength_medium", "vacuum")).lower()
     if medium not in ("air", "vacuum"):
         raise InputError(f"its wavelength_medium must be air or vacuum, not {medium!r}")
     return Channels(
         air_to_vacuum_nm(wavelength_nm) if medium == "air" else wavelength_nm, value, sigma
     )
-
-
-def _angle(dataset: xr.Dataset, whose: tuple[str, ...], which: str) -> np.ndarray:
-    names = [f"{one}_{which}_angle{end}" for one in whose for end in ("", "_toa")]
-    return rows_of(dataset, next((n for n in names if n in dataset), names[0]), "degree")
-
-
-def _direction(zenith_deg: np.ndarray, azimuth_deg: np.ndarray) -> np.ndarray:
-    zenith, azimuth = np.radians([zenith_deg, azimuth_deg])
-    return np.array(
-        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
-    )
-
-
-def ground_angles_deg(dataset: xr.Dataset, altitude_km: float) -> np.ndarray:
-    """From angles that hold where the line of sight is at this altitude."""
-    solar, viewing = ("solar",), ("viewing", "sensor")
-    sun_deg, view_deg = _angle(dataset, solar, "zenith"), _angle(dataset, viewing, "zenith")
-    if "relative_azimuth_angle" in dataset and "solar_azimuth_angle" not in dataset:
-        azimuth_deg = rows_of(dataset, "relative_azimuth_angle", "degree")
-    else:
-        azimuth_deg = _angle(dataset, viewing, "azimuth") - _angle(dataset, solar, "azimuth")
-    with np.errstate(invalid="ignore"):
-        sun = _direction(np.where(np.abs(sun_deg - 90) <= 90, sun_deg, np.nan), azimuth_deg)
-        # A line of sight below the horizon points away from the sensor, not towards it.
-        sun[0] *= np.where(view_deg > 90, -1, 1)
-        view = np.radians(np.where(np.abs(view_deg - 90) <= 90, 90 - np.abs(view_deg - 90), np.nan))
-        ground = np.arcsin(np.sin(view) * (1 + altitude_km / EARTH_RADIUS_KM))
-    cosine, sine = np.cos(ground - view), np.sin(ground - view)
-    along, up = sun[0] * cosine + sun[2] * sine, sun[2] * cosine - sun[0] * sine
-    zenith = np.arctan2(np.hypot(along, sun[1]), up)
-    return np.degrees([zenith, ground, np.abs(np.arctan2(sun[1], along))]).T
 
 
 def _scene(dataset: xr.Dataset) -> dict[str, np.ndarray]:
@@ -146,15 +130,18 @@ def measurements(
     if times is None:
         raise InputError(f"it has none of the variables {', '.join(_TIMES)}")
     latitude_deg, longitude_deg = (rows_of(dataset, n, "degree") for n in ("latitude", "longitude"))
-    angles_deg, scene = ground_angles_deg(dataset, instrument.angles_at_km), _scene(dataset)
-    radiance, sounding = channels_of(dataset, RADIANCE, RADIANCE_UNITS), np.empty((count, 2, 0))
+    places = Places(to_seconds(times), latitude_deg, longitude_deg, corners_of(dataset))
+    angles, scene = ground_angles(dataset, places, instrument.angles_at_km), _scene(dataset)
+    doubtful = angles.assumed & (not instrument.azimuth_points_to_sensor)
+    kind = (SUN_NORMALISED, "1/sr") if is_sun_normalised(dataset) else (RADIANCE, RADIANCE_UNITS)
+    radiance = channels_of(dataset, *kind, instrument.channel_joins_nm or ())
+    sounding = np.empty((count, 2, 0))
     if "pressure" in dataset and "temperature" in dataset:
         levels = (("pressure", "hPa"), ("temperature", "K"))
         sounding = np.stack([rows_of(dataset, *level, "vertical") for level in levels], axis=1)
     numbers = integers_of(dataset, "index", np.arange(count))
     subindex = integers_of(dataset, "scan_subindex", np.full(count, -1))
     flagged = integers_of(dataset, "validity", np.zeros(count)) != 0
-    corners_deg = corners_of(dataset)
     return (
         Measurement(
             int(row),
@@ -162,13 +149,14 @@ def measurements(
             times[row],
             latitude_deg[row],
             longitude_deg[row],
-            angles_deg[row],
+            angles.degrees[row],
             {key: values[row] for key, values in scene.items()},
             sounding[row],
             Channels._make(values[row] for values in radiance),
             int(subindex[row]),
             bool(flagged[row]),
-            corners_deg=corners_deg[row],
+            corners_deg=places.corners_deg[row],
+            azimuth_assumed=bool(doubtful[row]),
         )
         for row in np.flatnonzero(within(region, latitude_deg, longitude_deg))
     )

@@ -32,6 +32,7 @@ class Fallback(IntFlag):
     ALBEDO = 4
     CLOUDS = 8
     NOISE = 16
+    AZIMUTH_CONVENTION = 32
 
 
 class Prepared(NamedTuple):
@@ -78,7 +79,8 @@ def _spectrum(
     pixels = np.pad(inside[np.argsort(nm[inside])], (0, -inside.size % _PADDING), "edge")
     nm, radiance, sigma = nm[pixels], radiance[pixels], sigma[pixels]
     sun_nm, irradiance, sun_sigma = context.sunlight(measurement, window.detector, nm)
-    ratio, sigma = radiance / irradiance, sigma / irradiance
+    divisor = 1.0 if context.sun_normalised else irradiance
+    ratio, sigma = radiance / divisor, sigma / divisor
     if context.soft_calibration:
         ratio /= np.interp(nm, *context.soft_calibration)
     used = np.isfinite(ratio) & (np.arange(pixels.size) < inside.size)
@@ -161,6 +163,7 @@ def prepare(context: Context, measurement: Measurement) -> Prepared | Status:
         np.isnan(given["albedo"]),
         unknown_cloud and not snow,
         any(assumed),
+        measurement.azimuth_assumed,
     )
     fallback = Fallback(sum(flag for flag, lacked in zip(Fallback, lacks, strict=True) if lacked))
     pixel = GroundPixel(

@@ -1,5 +1,6 @@
 """The output of the nadir recipes."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from enum import IntFlag
 from typing import Any
@@ -11,15 +12,18 @@ from gomosjax.conventions import (
     KERNEL_DIMENSION,
     OZONE_COLUMN,
     RADIANCE_UNITS,
+    SUN_NORMALISED,
     Status,
     bit_field,
     label,
     quantity,
     status_of,
 )
+from gomosjax.errors import RetrievalWarning
 from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.pipeline.nadir.measurements import Measurement
 from gomosjax.pipeline.nadir.prepare import Fallback, Prepared
+from gomosjax.pipeline.nadir.setup import Context
 from gomosjax.pipeline.spectroscopy import COLUMN_UNITS
 from gomosjax.records.products import (
     LEVELS,
@@ -32,12 +36,11 @@ from gomosjax.retrievals.nadir.chain import Ozone, Result
 from gomosjax.retrievals.nadir.recipe import NadirRecipe
 
 Row = dict[str, Any]
-_RATIO = "sun_normalised_radiance"
 SPECTRA: Layout = {
     "wavelength": (("spectral",), "nm", "of the pixels in the windows"),
-    _RATIO: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
-    f"{_RATIO}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
-    f"fitted_{_RATIO}": (("spectral",), "1/sr", "the model at the solution"),
+    SUN_NORMALISED: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
+    f"{SUN_NORMALISED}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
+    f"fitted_{SUN_NORMALISED}": (("spectral",), "1/sr", "the model at the solution"),
 }
 _TOTAL: Layout = {
     OZONE_COLUMN: ((), "DU", "total, with what a cloud hides"),
@@ -60,6 +63,7 @@ _SCALARS = {
 class Flag(IntFlag):
     OUT_OF_BOUNDS = 1
     HIGH_CHI_SQUARE = 2
+    RING_OR_SHIFT_NOT_FITTED = 4
 
 
 def _layout(recipe: NadirRecipe, chosen: Mapping[str, CrossSection], fits: bool) -> Layout:
@@ -147,8 +151,9 @@ def _ozone(product: str, ozone: Ozone, prior_covariance: np.ndarray) -> Row:
 
 
 def retrieved_row(
-    recipe: NadirRecipe, measurement: Measurement, prepared: Prepared, result: Result
+    context: Context, measurement: Measurement, prepared: Prepared, result: Result
 ) -> Row:
+    recipe = context.recipe
     (_, air, _, cloud, prior, spectra), hpa, fallback = prepared
     parts, km = recipe.grid.sublayers, np.asarray(air.boundary_km)
     kelvin = np.reshape(air.temperature_k, (-1, parts))
@@ -204,7 +209,22 @@ def retrieved_row(
     )
     flags = Flag.OUT_OF_BOUNDS * (not plausible)
     flags |= Flag.HIGH_CHI_SQUARE * bool(row["chi_square"] > recipe.iteration.chi_square_limit)
+    each_fit = zip(context.left_out, spectra, map(np.asarray, result.fitted), strict=True)
+    if any(patterns.show_in(spectrum, model) for patterns, spectrum, model in each_fit):
+        flags |= Flag.RING_OR_SHIFT_NOT_FITTED
     return row | {"validity": flags, "status": Status.FLAGGED if flags else Status.OK}
+
+
+def warn_of_residuals(product: xr.Dataset) -> None:
+    flags = product[f"{OZONE_COLUMN}_validity"].values
+    if count := np.count_nonzero(flags & Flag.RING_OR_SHIFT_NOT_FITTED):
+        warnings.warn(
+            f"{count} ground pixel(s) are flagged: their residuals show the Ring effect or a "
+            "wavelength shift, which the recipe does not fit. Measured spectra always have both; "
+            "set fit.ring_sigma = 0.2 and fit.shift_sigma_nm = 0.05, as opera-omi does",
+            RetrievalWarning,
+            stacklevel=3,
+        )
 
 
 def to_dataset(

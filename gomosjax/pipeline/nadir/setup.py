@@ -1,6 +1,7 @@
 """What a nadir retrieval settles before it meets a ground pixel."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +9,15 @@ import jax
 import numpy as np
 import xarray as xr
 
-from gomosjax.conventions import IRRADIANCE, spectrum_name, values_in
-from gomosjax.errors import InputError, printable
+from gomosjax.conventions import IRRADIANCE, SUN_NORMALISED, spectrum_name, values_in
+from gomosjax.errors import InputError, RetrievalWarning, printable
 from gomosjax.io.files import SOFT_CALIBRATION, SOLAR_SPECTRA, content_of, read
 from gomosjax.io.slit_files import read_slit
 from gomosjax.models.spectrometer import Spectrometer, load_spectrometer
 from gomosjax.optics.cross_sections import EMBEDDED_GASES, embedded_cross_section
 from gomosjax.optics.slit import Slit
+from gomosjax.pipeline.nadir.measurements import is_sun_normalised
+from gomosjax.pipeline.nadir.residuals import SolarPatterns
 from gomosjax.pipeline.nadir.sunlight import Sunlight, measured_sunlight, reference_sunlight
 from gomosjax.pipeline.sources import Input
 from gomosjax.pipeline.spectroscopy import CrossSections, choose_cross_sections, provenance
@@ -23,7 +26,8 @@ from gomosjax.retrievals.nadir.inputs import Tables, tabulate
 from gomosjax.retrievals.nadir.recipe import NadirRecipe, load_nadir_recipe
 
 REFERENCE_SUN = "reference"
-_INSTRUMENTS = ("gome2", "gome", "sciamachy", "tropomi")
+_INSTRUMENTS = ("gome2", "gome", "omi", "sciamachy", "tropomi")
+_CALIBRATION_REACH_NM, _SLIT_REACH_NM = 1.0, 10.0  # how far the last entry of each may hold
 
 
 class Calibration(NamedTuple):
@@ -43,6 +47,10 @@ class Context(NamedTuple):
     sunlight: Sunlight
     soft_calibration: tuple[np.ndarray, np.ndarray] | None
     """Wavelengths, and what to divide the radiance by."""
+    sun_normalised: bool
+    """Whether the input is already divided by the irradiance."""
+    left_out: tuple[SolarPatterns, ...]
+    """One for each fit."""
 
 
 def _open(given: Input, content: str) -> tuple[str, xr.Dataset]:
@@ -67,11 +75,13 @@ class NadirSetup:
         self.cross_sections = {"O3": chosen["O3"]} | embedded | chosen
         self.attributes = provenance(name, recipe, self.cross_sections)
         self._known = {name: load_spectrometer(name) for name in _INSTRUMENTS}
-        self._tables: dict[Curve | None, Tables] = {}
+        self._tables: dict[Curve | None, tuple[Tables, tuple[SolarPatterns, ...]]] = {}
         self._slit, self._solar, self._soft = None, given.solar, None
         if given.slit is not None:
             self._slit = read_slit(given.slit)
-            self.attributes["slit_function"] = printable(os.fspath(given.slit))
+            self.attributes["slit_function"] = _checked_slit(
+                printable(os.fspath(given.slit)), self._slit, range_nm
+            )
         if isinstance(given.solar, str) and given.solar == REFERENCE_SUN:
             self.attributes["solar_spectrum"] = (
                 "the embedded TSIS-1 reference, not the instrument's"
@@ -85,7 +95,7 @@ class NadirSetup:
                 raise InputError(f"{source}: {error}") from None
         if given.soft_calibration is not None:
             source, table = _open(given.soft_calibration, SOFT_CALIBRATION)
-            self._soft = _soft_calibration(source, table)
+            self._soft = _soft_calibration(source, table, recipe)
             self.attributes["soft_calibration"] = source
         self.settings: dict[str, object] = {
             "cross sections": self.cross_sections,
@@ -100,20 +110,28 @@ class NadirSetup:
         if key not in self._tables:
             slit = self._slit or Slit.gaussian(*np.transpose(instrument.slit_fwhm_nm))
             with jax.enable_x64(True):
-                self._tables[key] = tabulate(self.recipe, self.cross_sections, slit)
-        at_1_au = instrument.normalised_to_1_au
-        if isinstance(self._solar, xr.Dataset):
-            sunlight = measured_sunlight(self._solar, at_1_au, own=False)
+                self._tables[key] = (
+                    tabulate(self.recipe, self.cross_sections, slit),
+                    tuple(SolarPatterns.left_out_of(fit, slit) for fit in self.recipe.fits),
+                )
+        at_1_au, joins_nm = instrument.normalised_to_1_au, instrument.channel_joins_nm or ()
+        if normalised := is_sun_normalised(dataset):
+            if isinstance(self._solar, xr.Dataset):
+                raise InputError(f"its {SUN_NORMALISED} needs no solar spectrum; leave out --solar")
+            sunlight = reference_sunlight(at_1_au)
+        elif isinstance(self._solar, xr.Dataset):
+            sunlight = measured_sunlight(self._solar, at_1_au, own=False, joins_nm=joins_nm)
         elif self._solar is not None:
             sunlight = reference_sunlight(at_1_au)
         elif spectrum_name(dataset, IRRADIANCE):
-            sunlight = measured_sunlight(dataset, at_1_au, own=True)
+            sunlight = measured_sunlight(dataset, at_1_au, own=True, joins_nm=joins_nm)
         else:
             raise InputError(
                 "it has no irradiance: give the instrument's with --solar FILE, "
                 f"or take the embedded Sun with --solar {REFERENCE_SUN}"
             )
-        return Context(self.recipe, instrument, self._tables[key], sunlight, self._soft)
+        tables, left_out = self._tables[key]
+        return Context(self.recipe, instrument, tables, sunlight, self._soft, normalised, left_out)
 
     def _instrument(self, dataset: xr.Dataset) -> Spectrometer:
         """The recipe's, or the one that the input names, with the input's slit if it has one."""
@@ -131,7 +149,9 @@ class NadirSetup:
                 "its instrument is unknown: set `instrument` in the recipe, give --slit FILE, "
                 "or give the file the attribute slit_fwhm_nm"
             )
-        instrument = instrument or replace(self._known["gome"], angles_at_km=0.0)
+        instrument = instrument or replace(
+            self._known["gome"], angles_at_km=0.0, azimuth_points_to_sensor=True
+        )
         if "slit_fwhm_nm" not in dataset.attrs or self._slit:
             return instrument
         if (shape := str(dataset.attrs.get("slit_function", "gaussian"))).lower() != "gaussian":
@@ -142,7 +162,23 @@ class NadirSetup:
             raise InputError("its slit_fwhm_nm must be one number from 0.05 to 3") from None
 
 
-def _soft_calibration(source: str, table: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _checked_slit(source: str, slit: Slit, range_nm: tuple[float, float]) -> str:
+    """Its source for the output, with a warning if its centres do not cover the window."""
+    first_nm, last_nm = slit.centre_nm[[0, -1]]
+    short_nm = max(first_nm - range_nm[0], range_nm[1] - last_nm)
+    if slit.centre_nm.size == 1 or short_nm <= _SLIT_REACH_NM:
+        return source
+    doubt = (
+        f"it is tabulated at {first_nm:.0f}-{last_nm:.0f} nm, and its ends are taken to hold over "
+        f"the rest of the fitted {range_nm[0]:g}-{range_nm[1]:g} nm"
+    )
+    warnings.warn(f"{source}: {doubt}", RetrievalWarning, stacklevel=4)
+    return f"{source}; {doubt}"
+
+
+def _soft_calibration(
+    source: str, table: xr.Dataset, recipe: NadirRecipe
+) -> tuple[np.ndarray, np.ndarray]:
     try:
         nm, factor = values_in(table, "wavelength", "nm"), values_in(table, "soft_calibration", "1")
         if (
@@ -152,6 +188,14 @@ def _soft_calibration(source: str, table: xr.Dataset) -> tuple[np.ndarray, np.nd
             or not (factor > 0).all()
         ):
             raise InputError("it must give positive factors at increasing wavelengths")
+        for fit in recipe.fits:
+            first_nm, last_nm = fit.range_nm
+            if not nm.size or max(nm[0] - first_nm, last_nm - nm[-1]) > _CALIBRATION_REACH_NM:
+                covered = f"{nm[0]:.1f}-{nm[-1]:.1f} nm" if nm.size else "nothing"
+                raise InputError(
+                    f"it covers {covered}, and the recipe fits {first_nm:g}-{last_nm:g} nm; "
+                    "make a soft calibration for that window"
+                )
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     return nm, factor

@@ -1,6 +1,6 @@
 """The solar spectrum that each ground pixel's radiance is divided by."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import jax
@@ -42,12 +42,14 @@ def _of_own_band(rows: np.ndarray, limits_nm: np.ndarray, radiance_nm: np.ndarra
     return rows[spans] if spans.any() else rows
 
 
-def measured_sunlight(solar: xr.Dataset, at_1_au: bool, own: bool) -> Sunlight:
+def measured_sunlight(
+    solar: xr.Dataset, at_1_au: bool, own: bool, joins_nm: Sequence[float] = ()
+) -> Sunlight:
     """From the rows of the radiance's `own` dataset, or else from those nearest in time.
 
     No measured spectrum is interpolated, for that would alias the Sun's lines.
     """
-    spectra, times = channels_of(solar, IRRADIANCE, IRRADIANCE_UNITS), times_of(solar)
+    spectra, times = channels_of(solar, IRRADIANCE, IRRADIANCE_UNITS, joins_nm), times_of(solar)
     count = solar.sizes["time"]
     subindex = integers_of(solar, "scan_subindex", np.full(count, -1))
     limits_nm = np.transpose([f.reduce(spectra.wavelength_nm, 1) for f in (np.fmin, np.fmax)])

@@ -18,6 +18,7 @@ from gomosjax.conventions import (
     values_in,
 )
 from gomosjax.errors import InputError
+from gomosjax.io.iasi import with_true_wavenumbers
 from gomosjax.models.thermal import brightness_temperature
 from gomosjax.records.collocation import Places
 from gomosjax.retrievals.thermal.chain import W_M2_PER_W_CM2, Pixel
@@ -151,6 +152,7 @@ def _prepare(
 
 def prepared_pixels(dataset: xr.Dataset, recipe: ThermalRecipe) -> Iterator[Prepared]:
     """Raises an `InputError` before the first one if the dataset cannot be used."""
+    dataset = with_true_wavenumbers(dataset)
     channels = recipe.instrument.channels_per_cm(recipe.spectral.range_per_cm)
     index = _on_channels(dataset, channels, recipe.instrument.channel_step_per_cm)
     dataset, places, count = dataset.isel(spectral=index), Places.of(dataset), dataset.sizes["time"]

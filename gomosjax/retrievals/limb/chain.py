@@ -6,50 +6,41 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
 
 from gomosjax.interpolation import cubic_weights
 from gomosjax.inversion.solver import NormalEquations, Solution, levenberg_marquardt
 from gomosjax.models.limb.paths import Paths
 from gomosjax.precision import require_float64
+from gomosjax.retrievals.limb.aerosol import (
+    HELD_ALBEDO_SIGMA,
+    WIDE_ALBEDO_SIGMA,
+    aerosol_factor,
+    first_aerosol,
+    fit_aerosol,
+)
+from gomosjax.retrievals.limb.inputs import Image
+from gomosjax.retrievals.limb.model_errors import error_patterns, pattern_count
 from gomosjax.retrievals.limb.recipe import LimbRecipe
-from gomosjax.retrievals.limb.scene import LEVEL_KM, Scene, View, linearise, log_radiance
+from gomosjax.retrievals.limb.scene import Scene, gas_factors, linearise, to_levels
 
-_AEROSOL_KM = np.arange(8.0, 39.0, 2.0)
-_AEROSOL_SIGMA, _AEROSOL_CORRELATION_KM, _AEROSOL_STEPS = 1.0, 4.0, 12
-_ALBEDO, _ALBEDO_SIGMA, _SHIFT_SIGMA_NM, _TOLERANCE = 0.3, 0.5, 3.0, 0.05
+_SHIFT_SIGMA_NM = 3.0
 _TOLERANCE_EACH = 0.01  # a last step of a tenth of the uncertainty in each unknown
 ALBEDO_CHANGE_SIGMA = 0.05
 """Normalised vectors say little of the albedo, so with them it stays near the aerosol's."""
 
 
-class Measured(NamedTuple):
-    """Logarithms of radiances, and the combinations of them that are fitted.
+class State(NamedTuple):
+    """The state vector of the ozone fit, as departures from the prior."""
 
-    With the noise scaled to one, a doublet or a normalised spectrum is a direction. Projecting on
-    such directions is the same as fitting them with their full covariance.
-    """
-
-    log_radiance: Float[ArrayLike, "ray wavelength"]
-    per_sigma: Float[ArrayLike, "ray wavelength"]
-    basis: Float[ArrayLike, "sample direction"]
-    """Orthonormal. It spans the vectors, or what is removed from the segments."""
-
-    def project(self, recipe: LimbRecipe, rows: Float[Array, "ray wavelength column"]) -> Array:
-        white = (jnp.asarray(self.per_sigma)[..., None] * rows).reshape(-1, rows.shape[-1])
-        along = jnp.asarray(self.basis).T @ white
-        return along if recipe.vectors else white - self.basis @ along
-
-
-class Image(NamedTuple):
-    view: View
-    scene: Scene
-    measured: Measured
-    aerosol_scene: Scene
-    aerosol_measured: Float[ArrayLike, "2 ray"]
-    """The logarithm, and one over its error."""
-    shifts: Float[ArrayLike, "ray wavelength shift"]
-    """How each parameter of shift and squeeze moves the wavelengths."""
+    ozone: Float[Array, " level"]
+    """Relative, like that of the other gases."""
+    other_gases: Float[Array, " gas"]
+    albedo: Float[Array, " 1"]
+    air: Float[Array, " mode"]
+    shifts_nm: Float[Array, " shift"]
+    model_errors: Float[Array, " pattern"]
 
 
 class Result(NamedTuple):
@@ -60,139 +51,124 @@ class Result(NamedTuple):
     albedo: Float[Array, " *image"]
     aerosol: Float[Array, " *image fine"]
     """The factor on the prior's."""
+    air: Float[Array, " *image fine"]
+    """Likewise."""
+    air_sigma: Float[Array, " *image fine"]
+    """Relative; zero if the air is taken as known."""
+    warming_k: Float[Array, " *image fine"]
     cost: Float[Array, " *image"]
     """Of the measurement alone."""
+    degrees_of_freedom: Float[Array, " *image"]
+    """For signal, of the whole state."""
     iterations: Int[Array, " *image"]
     outcome: Int[Array, " *image"]
 
 
-def to_levels(state_km: np.ndarray) -> Float[np.ndarray, "fine level"]:
-    """Beyond the state's levels, its factors hold."""
-    return np.transpose([np.interp(LEVEL_KM, state_km, unit) for unit in np.eye(state_km.size)])
-
-
-def aerosol_factor(state: Array) -> Array:
-    """Above its levels the aerosol is the prior's, which lets the albedo be told from it."""
-    return jnp.exp(to_levels(np.r_[_AEROSOL_KM, _AEROSOL_KM[-1] + 2])[:, :-1] @ state[1:])
-
-
-def first_aerosol() -> Array:
-    return jnp.zeros(1 + _AEROSOL_KM.size).at[0].set(_ALBEDO)
-
-
-def gas_factors(scene: Scene, ozone: Array, others: Array | float = 1.0) -> Array:
-    return jnp.vstack(
-        [ozone, jnp.outer(others + jnp.zeros(jnp.shape(scene.gases_per_km)[0] - 1), 1 + 0 * ozone)]
+def _prior_sigmas(recipe: LimbRecipe, image: Image) -> State:
+    """Those of ozone only hold its place, for its levels are correlated."""
+    albedo = ALBEDO_CHANGE_SIGMA if recipe.vectors else WIDE_ALBEDO_SIGMA
+    return State(
+        ozone=jnp.ones(recipe.state_km.size),
+        other_gases=jnp.ones(jnp.shape(image.scene.gases_per_km)[0] - 1),
+        albedo=jnp.where(image.normalised, HELD_ALBEDO_SIGMA, albedo)[None],
+        air=jnp.ones(jnp.shape(image.air.log_density)[1]),
+        shifts_nm=jnp.full(jnp.shape(image.shifts)[2], _SHIFT_SIGMA_NM),
+        model_errors=jnp.ones(pattern_count(recipe)),
     )
 
 
-def fit_aerosol(image: Image, paths: Paths, ozone: Array, start: Array) -> Array:
-    """The albedo, then the logarithms of the factors on the aerosol."""
-    apart = np.abs(_AEROSOL_KM[:, None] - _AEROSOL_KM) / _AEROSOL_CORRELATION_KM
-    precision = np.pad(np.linalg.inv(_AEROSOL_SIGMA**2 * np.exp(-apart)), (1, 0))
-    precision[0, 0] = _ALBEDO_SIGMA**-2
-    measured, per_sigma = jnp.asarray(image.aerosol_measured)
-
-    def misfit(state: Array) -> tuple[Array, Array]:
-        light = image.aerosol_scene.light(
-            paths, gas_factors(image.scene, ozone), aerosol_factor(state)
-        )
-        return (
-            per_sigma * (measured - log_radiance(image.view, paths, light, state[0])[:, 0]),
-        ) * 2
-
-    def equations(state: Array) -> NormalEquations:
-        (rows, own), away = jax.jacfwd(misfit, has_aux=True)(state), state - first_aerosol()
-        return NormalEquations(
-            own @ own + away @ precision @ away,
-            -own @ rows - precision @ away,
-            rows.T @ rows + precision,
-        )
-
-    found = levenberg_marquardt(
-        equations, start, max_iterations=_AEROSOL_STEPS, tolerance=_TOLERANCE
-    ).state
-    return jnp.where(jnp.isfinite(found).all(), found, start)
-
-
-def _precision(recipe: LimbRecipe, image: Image) -> np.ndarray:
-    """Of ozone, then the other gases, the change of albedo, and the shifts."""
-    others, shifts = jnp.shape(image.scene.gases_per_km)[0] - 1, jnp.shape(image.shifts)[2]
-    albedo_sigma = ALBEDO_CHANGE_SIGMA if recipe.vectors else _ALBEDO_SIGMA
-    sigmas = np.r_[np.ones(others), albedo_sigma, np.full(shifts, _SHIFT_SIGMA_NM)]
-    precision = np.diag(np.r_[0 * recipe.state_km, sigmas**-2.0])
-    precision[: recipe.state_km.size, : recipe.state_km.size] = recipe.precision()
-    return precision
+def _atmosphere(recipe: LimbRecipe, image: Image, state: State) -> tuple[Scene, Array]:
+    """The scene in the fitted air, and the factors on its gases."""
+    scene = image.scene.with_air(
+        jnp.exp(image.air.log_density @ state.air), image.air.temperature_k @ state.air
+    )
+    ozone = 1 + to_levels(recipe.state_km) @ state.ozone
+    return scene, gas_factors(scene, ozone, 1 + state.other_gases)
 
 
 def ozone_rows(
-    recipe: LimbRecipe, image: Image, paths: Paths, aerosol: Array, state: Array
-) -> Array:
-    """The projected Jacobian by departures from the prior, with the misfit as a last column."""
-    scene, spread = image.scene, to_levels(recipe.state_km)
+    recipe: LimbRecipe,
+    image: Image,
+    paths: Paths,
+    aerosol: Float[Array, " aerosol"],
+    patterns: Float[Array, "ray wavelength pattern"],
+    state: State,
+) -> Float[Array, "direction column"]:
+    """The projected Jacobian by the state, with the misfit as a last column."""
+    scene, factors = _atmosphere(recipe, image, state)
     gases, nm = jnp.asarray(scene.gases_per_km), jnp.asarray(scene.nm)
-    ozone, others, albedo, shifts = jnp.split(
-        state, np.cumsum([spread.shape[1], len(gases) - 1, 1])
-    )
-    light = scene.light(
-        paths, gas_factors(scene, 1 + spread @ ozone, 1 + others), aerosol_factor(aerosol)
-    )
-    slopes = linearise(image.view, paths, light, aerosol[0] + albedo[0])
-    by_ozone = (slopes.absorption * gases[:1]).swapaxes(1, 2) @ spread
+    light = scene.light(paths, factors, aerosol_factor(aerosol))
+    air = scene.air_alone(paths) if state.air.size else None
+    slopes = linearise(image.view, paths, light, aerosol[0] + state.albedo[0], air=air)
+    by_ozone = (slopes.absorption * gases[:1]).swapaxes(1, 2) @ to_levels(recipe.state_km)
     by_others = jnp.einsum("rlw,glw->rwg", slopes.absorption, gases[1:])
-    rows = jnp.dstack([by_ozone, by_others, slopes.albedo, slopes.value])
-    if shifts.size:
-        at_nm = nm[None] + image.shifts @ shifts
+    by_air = jnp.zeros((*slopes.value.shape, 0))
+    if slopes.air is not None:
+        by_warming = slopes.absorption * (factors[0][:, None] * scene.ozone_per_km_k)[None]
+        by_air = slopes.air.swapaxes(1, 2) @ image.air.log_density
+        by_air += by_warming.swapaxes(1, 2) @ image.air.temperature_k
+    rows, value = jnp.dstack([by_ozone, by_others, slopes.albedo, by_air]), slopes.value
+    if state.shifts_nm.size:
+        at_nm = nm[None] + image.shifts @ state.shifts_nm
         reading, sliding = jax.jvp(
-            jax.vmap(partial(cubic_weights, nodes=nm)), (at_nm,), (1 + 0 * at_nm,)
+            jax.vmap(partial(cubic_weights, nodes=nm)), (at_nm,), (jnp.ones_like(at_nm),)
         )
-        by_shifts, rows = (sliding @ rows[..., -1:]) * image.shifts, reading @ rows
-        rows = jnp.dstack([rows[..., :-1], by_shifts, rows[..., -1]])
-    return image.measured.project(
-        recipe, rows.at[..., -1].set(image.measured.log_radiance - rows[..., -1])
-    )
+        rows = jnp.dstack([reading @ rows, (sliding @ value[..., None]) * image.shifts])
+        value = (reading @ value[..., None])[..., 0]
+    misfit = image.measured.log_radiance - value - patterns @ state.model_errors
+    return image.measured.project(recipe, jnp.dstack([rows, patterns, misfit]))
 
 
 @partial(jax.jit, static_argnames="recipe")
 def retrieve_image(recipe: LimbRecipe, _: None, image: Image) -> Result:
     """Retrieve one profile. Map it over the last argument for a batch."""
     require_float64()
-    paths, precision, count = image.view.trace(), _precision(recipe, image), recipe.state_km.size
+    paths, count = image.view.trace(), recipe.state_km.size
+    sigmas, to_state = ravel_pytree(_prior_sigmas(recipe, image))
+    precision = jnp.diag(sigmas**-2).at[:count, :count].set(recipe.precision())
 
     def one_pass(known: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Solution]:
-        aerosol = fit_aerosol(
-            image, paths, 1 + to_levels(recipe.state_km) @ known[1][:count], known[0]
-        )
+        aerosol_start, start = known
+        scene, gases = _atmosphere(recipe, image, to_state(start))
+        air = jnp.exp(image.air.log_density @ to_state(start).air)
+        aerosol = fit_aerosol(image, paths, gases[0], aerosol_start, air)
+        patterns = error_patterns(recipe, image.view, paths, scene, gases, aerosol)
 
-        def equations(state: Array) -> NormalEquations:
-            rows = ozone_rows(recipe, image, paths, aerosol, state)
-            products, pull = rows.T @ rows, precision @ state
+        def equations(vector: Array) -> NormalEquations:
+            rows = ozone_rows(recipe, image, paths, aerosol.state, patterns, to_state(vector))
+            products, pull = rows.T @ rows, precision @ vector
             return NormalEquations(
-                products[-1, -1] + state @ pull,
+                products[-1, -1] + vector @ pull,
                 products[-1, :-1] - pull,
                 products[:-1, :-1] + precision,
             )
 
         solution = levenberg_marquardt(
             equations,
-            known[1],
+            start,
             max_iterations=recipe.ozone.max_iterations,
-            tolerance=_TOLERANCE_EACH * len(precision),
+            tolerance=_TOLERANCE_EACH * sigmas.size,
         )
-        return (aerosol, solution.state), solution
+        return (aerosol.state, solution.state), solution
 
-    start = first_aerosol(), jnp.zeros(len(precision))
-    (aerosol, state), passes = jax.lax.scan(one_pass, start, None, recipe.ozone.passes)
-    covariance, own = passes.covariance[-1], np.s_[:count, :count]
-    kernel = jnp.eye(state.size) - covariance @ precision
+    start = first_aerosol(), jnp.zeros(sigmas.size)
+    (aerosol, vector), passes = jax.lax.scan(one_pass, start, None, recipe.ozone.passes)
+    state, covariance, own = to_state(vector), passes.covariance[-1], np.s_[:count, :count]
+    kernel = jnp.eye(vector.size) - covariance @ precision
+    # The derivative of the air's logarithm by the whole state.
+    air_rows = image.air.log_density @ jax.vmap(to_state)(jnp.eye(vector.size)).air.T
     return Result(
-        factor=1 + state[:count],
+        factor=1 + state.ozone,
         variance=jnp.diag(covariance)[:count],
         noise=(kernel @ covariance)[own],
         kernel=kernel[own],
-        albedo=aerosol[0] + state[count + jnp.shape(image.scene.gases_per_km)[0] - 1],
+        albedo=aerosol[0] + state.albedo[0],
         aerosol=aerosol_factor(aerosol),
-        cost=passes.cost[-1] - state @ precision @ state,
+        air=jnp.exp(air_rows @ vector),
+        air_sigma=jnp.sqrt(((air_rows @ covariance) * air_rows).sum(axis=1)),
+        warming_k=image.air.temperature_k @ state.air,
+        cost=passes.cost[-1] - vector @ precision @ vector,
+        degrees_of_freedom=jnp.trace(kernel),
         iterations=passes.iterations.sum(),
         outcome=passes.outcome[-1],
     )

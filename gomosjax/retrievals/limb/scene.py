@@ -22,6 +22,7 @@ from gomosjax.models.limb.radiance import (
     towards_sensor,
 )
 from gomosjax.models.refraction import CM_PER_KM
+from gomosjax.models.scattering.field import DEGREES
 from gomosjax.optics import air as air_optics
 from gomosjax.optics.cross_sections import CrossSection
 from gomosjax.optics.mie import lognormal_spheres
@@ -30,6 +31,12 @@ from gomosjax.retrievals.limb.recipe import LimbRecipe
 LEVEL_KM = np.r_[0.0:71, 75:101:5]
 _SULPHATE_INDEX, _REFRACTION_NM, _FWHM_PER_SIGMA, _STEP_NM = 1.44, 600.0, 2.3548, 0.05
 _O2_SHARE = 0.20946
+_WARMING_K = 5.0  # either way, for the slope of the cross section
+
+
+def to_levels(node_km: np.ndarray) -> Float[np.ndarray, "level node"]:
+    """Linear interpolation to `LEVEL_KM`. Beyond the nodes, their values hold."""
+    return np.transpose([np.interp(LEVEL_KM, node_km, unit) for unit in np.eye(node_km.size)])
 
 
 class Profiles(NamedTuple):
@@ -66,6 +73,22 @@ class Scene(NamedTuple):
     rayleigh_per_km: Float[ArrayLike, "level wavelength"]
     aerosol_per_km: Float[ArrayLike, "level wavelength"]
     expansion: Float[ArrayLike, "degree wavelength"]
+    ozone_per_km_k: Float[ArrayLike, "level wavelength"]
+    """How ozone's absorption grows with the temperature."""
+
+    def with_air(
+        self, factor: Float[ArrayLike, " *level"], warming_k: Float[ArrayLike, " *level"] = 0.0
+    ) -> "Scene":
+        """Denser and warmer air, that holds as many molecules of ozone as before."""
+        more_per_km = jnp.reshape(warming_k, (-1, 1)) * self.ozone_per_km_k
+        return self._replace(
+            gases_per_km=jnp.asarray(self.gases_per_km).at[0].add(more_per_km),
+            rayleigh_per_km=jnp.reshape(factor, (-1, 1)) * self.rayleigh_per_km,
+        )
+
+    def air_alone(self, paths: Paths) -> Light:
+        none = jnp.zeros(jnp.shape(self.gases_per_km)[:2])
+        return self.light(paths, none, none[0])
 
     def light(self, paths: Paths, factors: Float[Array, "gas level"], aerosol: Array) -> Light:
         medium = Medium(
@@ -77,6 +100,13 @@ class Scene(NamedTuple):
             air_optics.depolarisation_ratio(jnp.asarray(self.nm)),
         )
         return Light.of(medium, paths.scattering_cosine)
+
+
+def gas_factors(
+    scene: Scene, ozone: Float[Array, " level"], others: Float[ArrayLike, " *gas"] = 1.0
+) -> Float[Array, "gas level"]:
+    each = jnp.broadcast_to(others, jnp.shape(scene.gases_per_km)[0] - 1)
+    return jnp.vstack([ozone, jnp.outer(each, jnp.ones_like(ozone))])
 
 
 class Spectroscopy:
@@ -99,18 +129,20 @@ class Spectroscopy:
         nm2, expansion = lognormal_spheres(np.r_[climatology.AEROSOL_REFERENCE_NM, nm], *size)
         self.aerosol_spectrum, self._expansion = nm2[1:] / nm2[0], expansion[:, 1:]
 
+    def _absorption_per_km(self, gas: str, profiles: Profiles, warming_k: float = 0) -> np.ndarray:
+        (nodes_k, values), kelvin = self._tables[gas], profiles.temperature_k + warming_k
+        shares = np.array([np.interp(kelvin, nodes_k, unit) for unit in np.eye(nodes_k.size)])
+        return CM_PER_KM * profiles.density(gas)[:, None] * (shares.T @ values)
+
     def scene(self, profiles: Profiles) -> Scene:
-        gases = []
-        for gas, (nodes_k, values) in self._tables.items():
-            shares = np.array(
-                [np.interp(profiles.temperature_k, nodes_k, u) for u in np.eye(nodes_k.size)]
-            )
-            gases.append(CM_PER_KM * profiles.density(gas)[:, None] * (shares.T @ values))
+        gases = [self._absorption_per_km(gas, profiles) for gas in self._tables]
+        warm, cold = (self._absorption_per_km("O3", profiles, k) for k in (_WARMING_K, -_WARMING_K))
         rayleigh = CM_PER_KM * np.outer(
             profiles.air_cm3, air_optics.rayleigh_cross_section_cm2(self.nm)
         )
         aerosol = np.outer(profiles.aerosol_per_km, self.aerosol_spectrum)
-        return Scene(self.nm, np.array(gases), rayleigh, aerosol, self._expansion)
+        slope = (warm - cold) / (2 * _WARMING_K)
+        return Scene(self.nm, np.array(gases), rayleigh, aerosol, self._expansion, slope)
 
 
 class View(NamedTuple):
@@ -122,8 +154,15 @@ class View(NamedTuple):
     @classmethod
     def of(cls, sight: Sight, profiles: Profiles, fwhm_km: float) -> "View":
         km = np.asarray(sight.tangent_km)
-        blur = np.exp(-0.5 * ((km[:, None] - km) / max(fwhm_km / _FWHM_PER_SIGMA, 1e-3)) ** 2)
-        return cls(sight, profiles.air_cm3, blur / blur.sum(axis=1, keepdims=True))
+        above_km = km - km[:, None]
+        blur = np.exp(-0.5 * (above_km / max(fwhm_km / _FWHM_PER_SIGMA, 1e-3)) ** 2)
+        blur /= blur.sum(axis=1, keepdims=True)
+        # At the ends of an image and beside a gap, the neighbours lie to one side. Tilting the
+        # weights puts their centre back on the ray.
+        centre_km = (blur * above_km).sum(axis=1, keepdims=True)
+        variance_km2 = (blur * (above_km - centre_km) ** 2).sum(axis=1, keepdims=True)
+        blur *= 1 - centre_km * (above_km - centre_km) / (variance_km2 + 1e-12)
+        return cls(sight, profiles.air_cm3, blur)
 
     def trace(self) -> Paths:
         per_cm3 = (
@@ -143,13 +182,17 @@ def _local_depth(ray: RayPaths, excess: Float[Array, "point level"], ozone_per_k
     return jnp.stack([seen, ray.sun_km * excess]) @ ozone_per_km
 
 
-def _field(paths: Paths, light: Light, albedo: Array, added: Array) -> Array:
-    """`added` is more absorption in each layer."""
+def _field(
+    paths: Paths, light: Light, albedo: Array, absorption: Array, scattering: Array | float = 0.0
+) -> Array:
+    """`absorption` and `scattering` are added to the optical depths of each layer."""
     layers = layer_weights_km(LEVEL_KM)
-    scattering = layers @ light.scattering
+    added = jnp.broadcast_to(scattering, (DEGREES, len(layers), light.extinction.shape[1]))
+    extinction = layers @ light.extinction + absorption[:, None] + added[0]
+    moments = layers @ light.scattering + added
     # Noise can make ozone negative, but the diffuse light must not grow without end.
-    extinction = jnp.maximum(layers @ light.extinction + added[:, None], 0.999 * scattering[0])
-    return diffuse_field(extinction, scattering, albedo + jnp.zeros(extinction.shape[1]), paths)
+    extinction = jnp.maximum(extinction, 0.999 * moments[0])
+    return diffuse_field(extinction, moments, albedo + jnp.zeros(extinction.shape[1]), paths)
 
 
 def log_radiance(
@@ -178,51 +221,72 @@ class Slopes(NamedTuple):
     albedo: Float[Array, "ray wavelength"]
     across: Float[Array, "ray wavelength column level"] | None
     """By `Across.excess`."""
+    air: Float[Array, "ray level wavelength"] | None
+    """By the logarithm of its density. The rays' refraction is held."""
 
 
 def linearise(
-    view: View, paths: Paths, light: Light, albedo: Array, across: Across | None = None
+    view: View,
+    paths: Paths,
+    light: Light,
+    albedo: Array,
+    across: Across | None = None,
+    air: Light | None = None,
 ) -> Slopes:
-    """Wavelengths do not mix, so one reverse pass serves a ray, and one forward pass a layer."""
+    """Wavelengths do not mix, so one reverse pass serves a ray, and one forward pass a layer.
+
+    `air` is the part of `light` that is the air's; give it for the derivative by that.
+    """
+    layers, count = layer_weights_km(LEVEL_KM), BOUNDARY_KM.size - 1
 
     def field_of(change: Array) -> tuple[Array, Array]:
-        return (_field(paths, light, albedo + change[-1], change[:-1]),) * 2
+        """The changes are of each layer's absorption, the albedo, and each layer's air."""
+        scattering: Array | float = 0.0
+        if air:
+            phase = air.scattering[:, :1] / air.scattering[:1, :1]  # the same at all levels
+            scattering = phase * change[None, count + 1 :, None]
+        field = _field(paths, light, albedo + change[count], change[:count], scattering)
+        return field, field
 
-    moves, field = jax.jacfwd(field_of, has_aux=True)(jnp.zeros(BOUNDARY_KM.size))
+    changes = jnp.zeros(2 * count + 1 if air else count + 1)
+    moves, field = jax.jacfwd(field_of, has_aux=True)(changes)
     turned, back = jax.vjp(lambda field: towards_sensor(field, paths), field)
 
-    def of_ray(ray: RayPaths) -> tuple[Array, Array, Array, Array | None]:
-        def seen(extinction: Array, turned: Array, local: Array | None) -> Array:
-            return along_ray(
-                ray, light._replace(extinction=extinction), at_points(ray, turned), local
-            )
-
-        local = (
-            _local_depth(ray, across.hats @ across.excess, across.ozone_per_km) if across else None
-        )
-        value, pull = jax.vjp(seen, light.extinction, turned, local)
-        by_extinction, by_turned, by_local = pull(jnp.ones_like(value))
-        if not across:
-            return value, by_extinction, back(by_turned)[0], None
+    def of_ray(ray: RayPaths) -> tuple[Array, Array, Array, Array | None, Array | None]:
+        def seen(light: Light, turned: Array, local: Array | None) -> Array:
+            return along_ray(ray, light, at_points(ray, turned), local)
 
         def by_columns(ozone_per_km: Array, slope: Array) -> Array:
+            assert across
             return jax.grad(
                 lambda x: jnp.vdot(slope, _local_depth(ray, across.hats @ x, ozone_per_km))
             )(across.excess)
 
-        return (
-            value,
-            by_extinction,
-            back(by_turned)[0],
-            jax.vmap(by_columns, (1, 2))(across.ozone_per_km, by_local),
-        )
+        local = by_excess = by_air = None
+        if across:
+            local = _local_depth(ray, across.hats @ across.excess, across.ozone_per_km)
+        value, pull = jax.vjp(seen, light, turned, local)
+        by_light, by_turned, by_local = pull(jnp.ones_like(value))
+        if across:
+            by_excess = jax.vmap(by_columns, (1, 2))(across.ozone_per_km, by_local)
+        if air:
+            by_air = by_light.extinction * air.extinction + (by_light.once * air.once).sum(axis=0)
+            by_air += (by_light.scattering * air.scattering).sum(axis=0)
+        return value, by_light.extinction, back(by_turned)[0], by_excess, by_air
 
-    value, by_extinction, by_field, by_excess = jax.lax.map(of_ray, paths.rays)
-    by_layer = jnp.einsum("rbksw,bkswc->rcw", by_field, moves)
-    by_extinction += jnp.einsum("cl,rcw->rlw", layer_weights_km(LEVEL_KM), by_layer[:, :-1])
-    value, by_extinction, by_albedo, by_excess = jax.tree.map(
+    value, by_extinction, by_field, by_excess, by_air = jax.lax.map(of_ray, paths.rays)
+    by_change = jnp.einsum("rbksw,bkswc->rcw", by_field, moves)
+    by_extinction += jnp.einsum("cl,rcw->rlw", layers, by_change[:, :count])
+    if air:
+        by_air += jnp.einsum("cl,rcw,lw->rlw", layers, by_change[:, count + 1 :], air.extinction)
+    value, by_extinction, by_albedo, by_excess, by_air = jax.tree.map(
         lambda rays: jnp.tensordot(view.blur, rays, 1),
-        (value, by_extinction, by_layer[:, -1], by_excess),
+        (value, by_extinction, by_change[:, count], by_excess, by_air),
     )
-    by_excess = None if by_excess is None else by_excess / value[:, :, None, None]
-    return Slopes(jnp.log(value), by_extinction / value[:, None], by_albedo / value, by_excess)
+    return Slopes(
+        jnp.log(value),
+        by_extinction / value[:, None],
+        by_albedo / value,
+        None if by_excess is None else by_excess / value[:, :, None, None],
+        None if by_air is None else by_air / value[:, None],
+    )

@@ -18,17 +18,31 @@ from gomosjax.fusing import map_used
 from gomosjax.inversion.linalg import cholesky, solve_positive
 from gomosjax.inversion.solver import Outcome
 from gomosjax.precision import require_float64
-from gomosjax.retrievals.limb import chain
-from gomosjax.retrievals.limb.chain import Image, Result
+from gomosjax.retrievals.limb.aerosol import (
+    UNKNOWN_ALBEDO_SIGMA,
+    aerosol_factor,
+    first_aerosol,
+    fit_aerosol,
+)
+from gomosjax.retrievals.limb.chain import ALBEDO_CHANGE_SIGMA, Result
+from gomosjax.retrievals.limb.inputs import Image
 from gomosjax.retrievals.limb.recipe import LimbRecipe
-from gomosjax.retrievals.limb.scene import Across, Scene, linearise, log_radiance
+from gomosjax.retrievals.limb.scene import (
+    LEVEL_KM,
+    Across,
+    Scene,
+    gas_factors,
+    linearise,
+    log_radiance,
+    to_levels,
+)
 
 REACH = 6
 """The neighbours on either side that an image sees."""
 _ACCURACY, _MOST_STEPS, _SAMPLED_IMAGES = 1e-5, 400, 8
 _LARGEST_STEP, _SETTLED = 0.6, 0.3  # a share of the prior; and sigmas
-_UNKNOWN_SIGMAS = np.array([0.3, chain.ALBEDO_CHANGE_SIGMA])
-"""Of each image's Angstrom exponent and albedo, which one wavelength leaves open."""
+_UNKNOWNS = 2  # each image's Angstrom exponent and albedo, which one wavelength leaves open
+_ANGSTROM_SIGMA = 0.3
 Columns = Float[Array, "image level case"]
 
 
@@ -63,14 +77,14 @@ def _marginalised(rows: Array, unknown: Float[Array, "direction unknown"]) -> Ar
 
 
 def blocks_of(recipe: LimbRecipe, orbit: Orbit, state: Array, aerosol: Array) -> Blocks:
-    spread, prior = chain.to_levels(recipe.state_km), jnp.asarray(orbit.ozone_cm3)
+    spread, prior = to_levels(recipe.state_km), jnp.asarray(orbit.ozone_cm3)
     ratios = prior[orbit.neighbours] / prior[:, None]
     factors = ratios * (1 + state @ spread.T)[orbit.neighbours]
 
     def of_image(image: Image, hats: Array, ratio: Array, factor: Array, aerosol: Array) -> Blocks:
         paths, ozone_per_km = image.view.trace(), jnp.asarray(image.scene.gases_per_km)[0]
-        gases = chain.gas_factors(image.scene, factor[REACH])
-        light = image.scene.light(paths, gases, chain.aerosol_factor(aerosol))
+        gases = gas_factors(image.scene, factor[REACH])
+        light = image.scene.light(paths, gases, aerosol_factor(aerosol))
         slopes = linearise(
             image.view,
             paths,
@@ -87,14 +101,15 @@ def blocks_of(recipe: LimbRecipe, orbit: Orbit, state: Array, aerosol: Array) ->
         by_tilt = jax.jvp(
             lambda light: log_radiance(image.view, paths, light, aerosol[0]),
             (light,),
-            (_of_aerosol_alone(tilted).light(paths, gases, chain.aerosol_factor(aerosol)),),
+            (_of_aerosol_alone(tilted).light(paths, gases, aerosol_factor(aerosol)),),
         )[1]
         misfit = image.measured.log_radiance - slopes.value
         rows, unknown = (
             image.measured.project(recipe, jnp.dstack(columns))
             for columns in ([rows, misfit], [by_tilt, slopes.albedo])
         )
-        rows = _marginalised(rows, unknown * _UNKNOWN_SIGMAS[None])
+        albedo_sigma = jnp.where(image.normalised, UNKNOWN_ALBEDO_SIGMA, ALBEDO_CHANGE_SIGMA)
+        rows = _marginalised(rows, unknown * jnp.array([[_ANGSTROM_SIGMA, albedo_sigma]]))
         # An image that cannot be modelled must not spoil the others.
         rows = jnp.where(jnp.isfinite(rows).all(), rows, 0.0)
         return Blocks(rows[:, :-1].reshape(len(rows), len(factor), -1), rows[:, -1])
@@ -166,9 +181,9 @@ def retrieve_orbit(recipe: LimbRecipe, _: None, orbit: Orbit) -> Result:
 
     def new_aerosol(state: Array, aerosol: Array) -> Array:
         def fit(image: Image, own: Array, start: Array) -> Array:
-            return chain.fit_aerosol(
-                image, image.view.trace(), 1 + chain.to_levels(recipe.state_km) @ own, start
-            )
+            return fit_aerosol(
+                image, image.view.trace(), 1 + to_levels(recipe.state_km) @ own, start
+            ).state
 
         return map_used(fit, used, orbit.images, state, aerosol)
 
@@ -186,8 +201,8 @@ def retrieve_orbit(recipe: LimbRecipe, _: None, orbit: Orbit) -> Result:
         state += jnp.clip(move[..., 0], -_LARGEST_STEP, _LARGEST_STEP)
         return (state, aerosol, move[..., 0], blocks._replace(misfit=left)), None
 
-    state, aerosol = jnp.zeros((used.size, levels)), jnp.tile(chain.first_aerosol(), (used.size, 1))
-    directions = jnp.shape(orbit.images.measured.basis)[2] + _UNKNOWN_SIGMAS.size
+    state, aerosol = jnp.zeros((used.size, levels)), jnp.tile(first_aerosol(), (used.size, 1))
+    directions = jnp.shape(orbit.images.measured.basis)[2] + _UNKNOWNS
     blank = Blocks(
         jnp.zeros((used.size, directions, 2 * REACH + 1, levels)),
         jnp.zeros((used.size, directions)),
@@ -208,9 +223,7 @@ def retrieve_orbit(recipe: LimbRecipe, _: None, orbit: Orbit) -> Result:
     of_prior = cholesky(jnp.asarray(recipe.precision())) @ vertical + jnp.tensordot(
         bending.T, horizontal, 1
     )
-    of_unknowns = (
-        noise * (np.arange(directions) >= directions - _UNKNOWN_SIGMAS.size)[None, :, None]
-    )
+    of_unknowns = noise * (np.arange(directions) >= directions - _UNKNOWNS)[None, :, None]
     noise, of_prior = noise - of_unknowns, of_prior + system.backward(of_unknowns)
     even = jnp.broadcast_to(jnp.eye(levels), (used.size, levels, levels))
     rights = system.backward(jnp.dstack([system.forward(even), noise])), of_prior
@@ -228,7 +241,11 @@ def retrieve_orbit(recipe: LimbRecipe, _: None, orbit: Orbit) -> Result:
         noise=by_noise @ by_noise.swapaxes(1, 2) / settings.draws,
         kernel=kernel,
         albedo=aerosol[:, 0],
-        aerosol=jax.vmap(chain.aerosol_factor)(aerosol),
+        aerosol=jax.vmap(aerosol_factor)(aerosol),
+        air=jnp.ones((used.size, LEVEL_KM.size)),
+        air_sigma=jnp.zeros((used.size, LEVEL_KM.size)),
+        warming_k=jnp.zeros((used.size, LEVEL_KM.size)),
+        degrees_of_freedom=jnp.trace(kernel, axis1=1, axis2=2),
         cost=(blocks.misfit**2).sum(axis=1),
         iterations=jnp.full(used.size, steps.size),
         outcome=jnp.where(settled, Outcome.CONVERGED.value, Outcome.STEP_LIMIT.value),
