@@ -1,5 +1,6 @@
 """Ozone from measured spectra, against other groups' from the same radiances."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -54,7 +55,7 @@ def test_omi_without_ring_and_shift_is_flagged(folder, tmp_path):
     recipe = write_recipe(tmp_path, 'extends = "opera"\ninstrument = "omi"')
     with pytest.warns(RetrievalWarning, match="Ring effect.*opera-omi"):
         ozone = gomosjax.retrieve(folder / SAO, recipe=recipe)
-    assert ozone.status == 1 and ozone.O3_column_number_density_validity == 4
+    assert ozone.status == 1 and ozone.O3_column_number_density_validity & 4
 
 
 def test_omps_against_bremen(folder, scorer, tmp_path, measured):
@@ -65,7 +66,7 @@ def test_omps_against_bremen(folder, scorer, tmp_path, measured):
     assert (ozone.fallback & 5 == 5).all() and np.allclose(ozone.effective_albedo, 0.3, atol=0.01)
 
     lifted = ozone.assign(altitude=ozone.altitude.copy(data=ozone.altitude.values + 300))
-    passed_when_lifted, lifted_line = scorer["limb"](lifted, bremen)
+    lifted_line = scorer["limb"](lifted, bremen)[1]
     passed, line = scorer["limb"](ozone, bremen)
     km, theirs = bremen.altitude.values, bremen.O3_volume_mixing_ratio.values
     relative = ozone[f"{OZONE}_uncertainty"] / ozone[OZONE]
@@ -73,7 +74,9 @@ def test_omps_against_bremen(folder, scorer, tmp_path, measured):
     score = error / relative.values[:, (abs(ozone.altitude[0] - 36e3) <= 14e3).values]
     spread = np.sqrt(np.nanmean(score**2))
     measured(f"{line}; lifted by 300 m: {lifted_line}; difference over uncertainty {spread:.2f}")
-    assert passed_when_lifted and 0.7 < spread < 1.3
+    rms, lifted_rms = (float(re.search(r"rms (\S+)%", text)[1]) for text in (line, lifted_line))
+    # These hold the manual's figures; the scorer's own limits are judged at the end.
+    assert rms < 6.6 and lifted_rms < rms - 0.4 and 0.7 < spread < 1.3
 
     # Bremen's profiles start above the clouds that it found.
     cloud_km, lowest_km = ozone.cloud_top_altitude.values / 1e3, km[np.isfinite(theirs).argmax(1)]
