@@ -11,12 +11,12 @@ from spectral_fit import RECIPE, fit_with_jax, fitting_problem
 from timing import Row, duration, race, seconds, simulations
 
 import gomosjax
-from gomosjax.fusing import map_used
-from gomosjax.inversion.covariance import CorrelatedCovariance, DampedWave
-from gomosjax.pipeline.occultation.prepare import prepare
-from gomosjax.retrievals.occultation.paths import trace_paths
-from gomosjax.retrievals.occultation.photometer import correct_scintillation
-from gomosjax.retrievals.occultation.vertical import tuned_inversions
+from gomosjax._base.xla_hints import map_used
+from gomosjax.occultation.level1.prepare import prepare
+from gomosjax.occultation.paths import trace_paths
+from gomosjax.occultation.photometer_correction import correct_scintillation
+from gomosjax.occultation.vertical_inversion import tuned_inversions
+from gomosjax.oe.implicit_covariances import CorrelatedCovariance, DampedWave
 
 MATRIX_SIZE = 2048
 

@@ -9,8 +9,8 @@ import numpy as np
 from timing import Row, race, ratio_row
 
 from gomosjax.limb import Sight
-from gomosjax.models.limb.radiance import Light
-from gomosjax.retrievals.limb.scene import View, linearise
+from gomosjax.limb.forward_model import Light
+from gomosjax.limb.scene import View, linearise
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from limb_support import TYPICAL, medium_of, sasktran, sasktran_radiance

@@ -19,12 +19,12 @@ from skretrieval.retrieval import ForwardModel, RetrievalTarget
 from skretrieval.retrieval.rodgers import Rodgers
 
 import gomosjax
-from gomosjax.atmosphere.background import ALTITUDE_KM
-from gomosjax.models.refraction import bend, line_of_sight_km
-from gomosjax.optics import air
-from gomosjax.pipeline.occultation.prepare import prepare
-from gomosjax.pipeline.occultation.setup import Setup
-from gomosjax.simulation.occultation.scene import typical_atmosphere
+from gomosjax.occultation.level1.prepare import prepare
+from gomosjax.occultation.setup import Setup
+from gomosjax.occultation.simulation.scene import typical_atmosphere
+from gomosjax.physics.atmosphere.background import ALTITUDE_KM
+from gomosjax.physics.rays.refraction import bend, line_of_sight_km
+from gomosjax.physics.spectroscopy import air
 
 COPIES = 8
 COMPARED_KM = (20.0, 50.0)

@@ -17,10 +17,10 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 import gomosjax
-from gomosjax.atmosphere.layering import MOLECULES_CM2_PER_DU
-from gomosjax.pipeline.nadir.measurements import measurements
-from gomosjax.pipeline.nadir.prepare import prepare
-from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
+from gomosjax.nadir.measurements import measurements
+from gomosjax.nadir.prepare import prepare
+from gomosjax.nadir.setup import Calibration, NadirSetup
+from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
 
 COPIES = 32
 # Of a layer's stated uncertainty. The models differ only in how they integrate over a sublayer,

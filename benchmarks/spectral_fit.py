@@ -12,14 +12,14 @@ from scipy.optimize import least_squares
 from timing import STARS, Row, night, race, ratio_row
 
 import gomosjax
-from gomosjax.fusing import map_used
-from gomosjax.inversion.covariance import DiagonalCovariance
-from gomosjax.pipeline.occultation.prepare import prepare
-from gomosjax.pipeline.occultation.setup import Setup
-from gomosjax.retrievals.occultation.paths import trace_paths
-from gomosjax.retrievals.occultation.recipe import load_recipe
-from gomosjax.retrievals.occultation.spectral import first_guess, fit_spectrum
-from gomosjax.retrievals.occultation.spectral_model import Pixels, describe_rays
+from gomosjax._base.xla_hints import map_used
+from gomosjax.occultation.level1.prepare import prepare
+from gomosjax.occultation.paths import trace_paths
+from gomosjax.occultation.recipe import load_recipe
+from gomosjax.occultation.setup import Setup
+from gomosjax.occultation.spectral_inversion import first_guess, fit_spectrum
+from gomosjax.occultation.spectral_model import Pixels, describe_rays
+from gomosjax.oe.implicit_covariances import DiagonalCovariance
 
 FILES, REPEATS = 240, 32
 RECIPE = load_recipe("ipf6")

@@ -1,5 +1,5 @@
 """`python -m gomosjax`"""
 
-from gomosjax.cli import main
+from gomosjax._cli import main
 
 main()

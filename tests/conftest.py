@@ -14,15 +14,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The shapes in the annotations of the compiled code are checked whenever it is traced.
-_OCCULTATION = [
-    "paths", "photometer", "chain", "refinement", "spectral", "two_step", "vertical",
-    "spectral_model", "joint", "joint_state",
-]  # fmt: skip
 _COMPILED = [
-    "interpolation", "inversion.covariance", "inversion.solver", "inversion.tikhonov",
-    "inversion.banded", "inversion.linalg", "models.refraction", "models.abel",
-    "models.line_absorption", "retrievals.temperature.chain",
-    *(f"retrievals.occultation.{name}" for name in _OCCULTATION),
+    "_base.interpolation", "oe.implicit_covariances", "oe.levenberg_marquardt",
+    "oe.target_resolution", "oe.banded_matrices", "oe.linalg", "physics.rays",
+    "occultation.line_absorption", "occultation.temperature.retrieval", "occultation.paths",
+    "occultation.photometer_correction", "occultation.retrieval", "occultation.doas_and_triplet",
+    "occultation.spectral_inversion", "occultation.two_step", "occultation.vertical_inversion",
+    "occultation.spectral_model", "occultation.one_step", "occultation.one_step_state",
 ]  # fmt: skip
 install_import_hook([f"gomosjax.{name}" for name in _COMPILED], "beartype.beartype")
 

@@ -3,13 +3,13 @@
 import netCDF4
 import numpy as np
 
-from gomosjax.atmosphere.background import modelled_background
-from gomosjax.conventions import SUN_NORMALISED
+from gomosjax._files.conventions import SUN_NORMALISED
 from gomosjax.limb import Medium
-from gomosjax.optics.air import depolarisation_ratio
-from gomosjax.optics.cross_sections import embedded_cross_section
-from gomosjax.retrievals.limb.recipe import load_limb_recipe
-from gomosjax.retrievals.limb.scene import LEVEL_KM, Profiles, Spectroscopy
+from gomosjax.limb.recipe import load_limb_recipe
+from gomosjax.limb.scene import LEVEL_KM, Profiles, Spectroscopy
+from gomosjax.physics.atmosphere.background import modelled_background
+from gomosjax.physics.spectroscopy.air import depolarisation_ratio
+from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 
 WHEN = np.datetime64("2016-03-01T13:00")
 TYPICAL = Profiles.typical(modelled_background(WHEN, 45.0, 0.0), WHEN, 45.0)

@@ -4,10 +4,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from gomosjax.conventions import IRRADIANCE, RADIANCE
-from gomosjax.pipeline.nadir.measurements import measurements
-from gomosjax.pipeline.nadir.prepare import prepare
-from gomosjax.pipeline.nadir.setup import Calibration, NadirSetup
+from gomosjax._files.conventions import IRRADIANCE, RADIANCE
+from gomosjax.nadir.measurements import measurements
+from gomosjax.nadir.prepare import prepare
+from gomosjax.nadir.setup import Calibration, NadirSetup
 
 PHOTONS_PER_MOL = 6.02214076e19
 GEODATA = {

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import gomosjax
-from gomosjax import gridded
+from gomosjax._files import gridded
 
 COLUMN, DENSITY, RATIO = "O3_column_number_density", "O3_number_density", "O3_volume_mixing_ratio"
 START = np.datetime64("2007-01-25T23:00", "ns")

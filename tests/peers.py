@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from gomosjax.atmosphere.layering import MOLECULES_CM2_PER_DU, Sublayers, modelled_sounding
 from gomosjax.nadir import Layers
-from gomosjax.optics.air import depolarisation_ratio, rayleigh_cross_section_cm2
-from gomosjax.optics.cross_sections import embedded_cross_section
-from gomosjax.retrievals.nadir.recipe import load_nadir_recipe
+from gomosjax.nadir.recipe import load_nadir_recipe
+from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU, Sublayers, modelled_sounding
+from gomosjax.physics.spectroscopy.air import depolarisation_ratio, rayleigh_cross_section_cm2
+from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 
 
 def typical_layers(nm, latitude_deg=45.0, month=4, parts=1):

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import fftconvolve
 
-from gomosjax.atmosphere.geodesy import curvature_radius_km
+from gomosjax.physics.atmosphere.geodesy import curvature_radius_km
 
 EARTH_KM = curvature_radius_km(45.0, 0.0)  # where `simulate` looks by default
 ORBIT_KM = EARTH_KM + 800

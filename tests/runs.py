@@ -15,10 +15,10 @@ COMMAND = """
 import os
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, range(os.cpu_count()))
-import gomosjax.cli, gomosjax.pipeline.resuming as resuming
+import gomosjax._cli, gomosjax._driver.resuming as resuming
 resuming._LEAST_S = resuming._MOST_S = 0.2
 {before}
-gomosjax.cli.main()
+gomosjax._cli.main()
 """
 
 

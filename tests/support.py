@@ -5,16 +5,16 @@ from datetime import datetime
 import jax.numpy as jnp
 import numpy as np
 
-from gomosjax.conventions import profile_name
-from gomosjax.io.gomos.envisat_writer import Occultation, encode_product
-from gomosjax.io.layouts import LAYOUTS
-from gomosjax.presets import geometry_of
-from gomosjax.records.merging.recipe import load_merge_recipe
-from gomosjax.retrievals.limb.recipe import load_limb_recipe
-from gomosjax.retrievals.nadir.recipe import load_nadir_recipe
-from gomosjax.retrievals.occultation.recipe import load_recipe
-from gomosjax.retrievals.temperature.recipe import load_temperature_recipe
-from gomosjax.retrievals.thermal.recipe import load_thermal_recipe
+from gomosjax._base.presets import geometry_of
+from gomosjax._files.conventions import profile_name
+from gomosjax.level3.recipe import load_merge_recipe
+from gomosjax.limb.recipe import load_limb_recipe
+from gomosjax.nadir.recipe import load_nadir_recipe
+from gomosjax.occultation.readers.envisat_writer import Occultation, encode_product
+from gomosjax.occultation.readers.layouts import LAYOUTS
+from gomosjax.occultation.recipe import load_recipe
+from gomosjax.occultation.temperature.recipe import load_temperature_recipe
+from gomosjax.thermal.recipe import load_thermal_recipe
 
 START = datetime(2007, 1, 11, 23)
 START_S = (START - datetime(2000, 1, 1)).total_seconds()

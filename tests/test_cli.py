@@ -11,7 +11,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import gomosjax
-from gomosjax.cli import app, simulating
+from gomosjax._cli import app, simulating
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import pytest
 from support import load_any_recipe, write_recipe
 
 import gomosjax
-from gomosjax.presets import geometry_of, to_toml
-from gomosjax.retrievals.occultation.recipe import load_recipe
+from gomosjax._base.presets import geometry_of, to_toml
+from gomosjax.occultation.recipe import load_recipe
 
 
 @pytest.mark.parametrize("name", gomosjax.recipes())

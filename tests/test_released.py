@@ -10,8 +10,8 @@ import pytest
 from support import load_any_recipe, write_recipe
 
 import gomosjax
-from gomosjax.io.netcdf import FORMAT_VERSION
-from gomosjax.presets import to_toml
+from gomosjax._base.presets import to_toml
+from gomosjax._files.netcdf import FORMAT_VERSION
 
 RELEASED = Path(__file__).with_name("released")
 SAMPLES = sorted(RELEASED.glob("format-*/*"))

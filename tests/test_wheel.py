@@ -12,14 +12,14 @@ import pytest
 pytestmark = pytest.mark.slow
 OFFLINE_DEMO = """
 import socket, sys
-import gomosjax, gomosjax.cli
+import gomosjax, gomosjax._cli
 
 def refuse(*arguments, **keywords):
     raise OSError("the demo must not use the network")
 
 socket.socket.connect = socket.getaddrinfo = refuse
 assert gomosjax.__file__.startswith(sys.argv.pop())
-gomosjax.cli.main()
+gomosjax._cli.main()
 """
 
 
@@ -31,7 +31,7 @@ def test_demo_runs_from_the_wheel_offline_with_an_empty_cache(tmp_path, measured
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["gomosjax"]
-    assert sum(path.stat().st_size for path in (site / "gomosjax/data").rglob("*")) < 8e6
+    assert sum(path.stat().st_size for path in (site / "gomosjax/_data").rglob("*")) < 8e6
 
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     environment |= {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}

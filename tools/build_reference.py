@@ -17,14 +17,14 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import typer
 
 import gomosjax
-from gomosjax.cli import app
-from gomosjax.records.merging.recipe import MergeRecipe
-from gomosjax.retrievals.limb.recipe import LimbRecipe
-from gomosjax.retrievals.nadir.recipe import NadirRecipe
-from gomosjax.retrievals.occultation.function import Profiles
-from gomosjax.retrievals.occultation.recipe import Recipe
-from gomosjax.retrievals.temperature.recipe import TemperatureRecipe
-from gomosjax.retrievals.thermal.recipe import ThermalRecipe
+from gomosjax._cli import app
+from gomosjax.level3.recipe import MergeRecipe
+from gomosjax.limb.recipe import LimbRecipe
+from gomosjax.nadir.recipe import NadirRecipe
+from gomosjax.occultation.function import Profiles
+from gomosjax.occultation.recipe import Recipe
+from gomosjax.occultation.temperature.recipe import TemperatureRecipe
+from gomosjax.thermal.recipe import ThermalRecipe
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"
 METHODS = {

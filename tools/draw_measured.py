@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import gomosjax
-from gomosjax.plotting.curtain import draw_cells
+from gomosjax.validation.curtain import draw_cells
 
 
 def draw_limb(curtain: Axes, differences: Axes, folder: Path) -> None:

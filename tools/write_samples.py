@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 import gomosjax
-from gomosjax.io import parts
-from gomosjax.io.netcdf import FORMAT_VERSION
+from gomosjax._files import parts
+from gomosjax._files.netcdf import FORMAT_VERSION
 
 TESTS = Path(__file__).parents[1] / "tests"
 sys.path.append(str(TESTS))

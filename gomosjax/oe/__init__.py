@@ -1,14 +1,6 @@
 """Optimal estimation for any JAX model."""
 
-from gomosjax.inversion.priors import Prior, tikhonov
-from gomosjax.inversion.structures import banded, dense, diagonal, exponential, patterns
-from gomosjax.oe.analysis import nonlinearity, select_channels
-from gomosjax.oe.descent import minimise
-from gomosjax.oe.estimate import Estimate, Status
-from gomosjax.oe.problem import Problem
-from gomosjax.oe.solving import solve
+import lazy_loader
 
-__all__ = [
-    "Estimate", "Prior", "Problem", "Status", "banded", "dense", "diagonal", "exponential",
-    "minimise", "nonlinearity", "patterns", "select_channels", "solve", "tikhonov",
-]  # fmt: skip
+# The public names are listed in `__init__.pyi`. Each loads on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

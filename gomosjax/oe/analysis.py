@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from gomosjax.errors import InputError
-from gomosjax.inversion.linalg import cholesky, log_determinant, solve_lower
+from gomosjax._base.errors import InputError
 from gomosjax.oe.estimate import Estimate
+from gomosjax.oe.linalg import cholesky, log_determinant, solve_lower
 from gomosjax.oe.problem import Problem
 
 _AT_ONCE = 16

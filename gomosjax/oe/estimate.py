@@ -1,6 +1,5 @@
 """The result of `solve`."""
 
-from enum import IntEnum
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -8,24 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from gomosjax.inversion.priors import StateSpace
-from gomosjax.inversion.solver import Outcome
+from gomosjax.oe.priors import StateSpace
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-class Status(IntEnum):
-    """How a retrieval ended. Unless it converged, all its results are NaN."""
-
-    CONVERGED = Outcome.CONVERGED.value
-    STEP_LIMIT = Outcome.STEP_LIMIT.value
-    NOT_FINITE = Outcome.NOT_FINITE.value
-    """The measurement or the model is not finite, or nothing determines part of the state."""
-    BAD_NOISE = 4
-    """The covariance of the noise or of a parameter is not positive definite."""
-    BAD_PRIOR = 5
-    """A prior covariance is not positive definite, or a mean is out of its bounds."""
 
 
 class Estimate(eqx.Module):

@@ -1,16 +1,23 @@
 """An estimate as an xarray dataset, and as text."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from gomosjax.conventions import label, status_of
-from gomosjax.errors import InputError
-from gomosjax.inversion.priors import Element
-from gomosjax.inversion.tikhonov import Levels, kernel_width
-from gomosjax.oe.estimate import Estimate, Status
+from gomosjax._base.errors import InputError
+from gomosjax.oe.priors import Element
+from gomosjax.oe.status import Status
+from gomosjax.oe.target_resolution import Levels, kernel_width
+
+if TYPE_CHECKING:
+    from gomosjax.oe.estimate import Estimate
 
 _SCALARS = {
     "iterations": "evaluations of the Jacobian",
@@ -20,6 +27,20 @@ _SCALARS = {
     "degrees_of_freedom": "for signal",
     "information_bits": "Shannon's information content",
 }
+
+
+def _label(dims: Sequence[str], values: ArrayLike, description: str, **attrs: Any) -> xr.Variable:
+    return xr.Variable(tuple(dims), np.asarray(values), attrs | {"description": description})
+
+
+def _status(dims: Sequence[str], values: ArrayLike) -> xr.Variable:
+    return _label(
+        dims,
+        np.asarray(values).astype(np.int8),
+        "results if under 2",
+        flag_values=np.array(list(Status), np.int8),
+        flag_meanings=" ".join(code.name.lower() for code in Status),
+    )
 
 
 def _axes(name: str, count: int) -> list[str]:
@@ -46,7 +67,7 @@ def _element(estimate: Estimate, element: Element, value: Array) -> dict[str, xr
     kernel = estimate.averaging_kernel[..., where, where]
 
     def like_state(values: Array | np.ndarray, description: str) -> xr.Variable:
-        return label(dims, np.array(values).reshape(shape), description, **units)
+        return _label(dims, np.array(values).reshape(shape), description, **units)
 
     def sigma(covariance: Array, source: str) -> xr.Variable:
         return like_state(
@@ -58,17 +79,17 @@ def _element(estimate: Estimate, element: Element, value: Array) -> dict[str, xr
         f"{name}_apriori": like_state(element.mean, "prior mean"),
         f"{name}_uncertainty": sigma(estimate.covariance, "total"),
         **{f"{name}_uncertainty_{key}": sigma(c, key) for key, c in estimate.errors.items()},
-        f"{name}_degrees_of_freedom": label(batch, _diagonal(kernel).sum(axis=-1), "for signal"),
+        f"{name}_degrees_of_freedom": _label(batch, _diagonal(kernel).sum(axis=-1), "for signal"),
     }
     if len(element.shape) == 1:
         square, covariance = [*dims, f"{name}_index_2"], estimate.covariance[..., where, where]
-        variables[f"{name}_avk"] = label(square, np.array(kernel), "a row for each level")
-        variables[f"{name}_covariance"] = label(square, np.array(covariance), "of the total error")
+        variables[f"{name}_avk"] = _label(square, np.array(kernel), "a row for each level")
+        variables[f"{name}_covariance"] = _label(square, np.array(covariance), "of the total error")
     if element.position is not None:
-        variables[f"{name}_position"] = label(dims, np.array(element.position), "of each level")
+        variables[f"{name}_position"] = _label(dims, np.array(element.position), "of each level")
     if element.position is not None and element.shape[0] > 1:
         width = jnp.vectorize(_resolution, excluded={0}, signature="(n),(n,n),(n)->(n)")
-        variables[f"{name}_resolution"] = label(
+        variables[f"{name}_resolution"] = _label(
             dims,
             np.array(width(element, value, kernel, element.position)),
             "full width of the kernel at half maximum, in the unit of the position",
@@ -78,15 +99,19 @@ def _element(estimate: Estimate, element: Element, value: Array) -> dict[str, xr
 
 def to_dataset(estimate: Estimate) -> xr.Dataset:
     batch, elements = _axes("batch", estimate.status.ndim), estimate.space.elements
-    variables = {"status": status_of(batch, estimate.status, Status)}
+    variables = {"status": _status(batch, estimate.status)}
     for name, description in _SCALARS.items():
-        variables[name] = label(batch, np.array(getattr(estimate, name)), description)
+        variables[name] = _label(batch, np.array(getattr(estimate, name)), description)
     square, samples = [*batch, "element", "element_2"], estimate.fitted.ndim - len(batch)
     variables |= {
-        "covariance": label(square, np.array(estimate.covariance), "of the total error"),
-        "averaging_kernel": label(square, np.array(estimate.averaging_kernel), "estimate by truth"),
-        "gain": label([*batch, "element", "sample"], np.array(estimate.gain), "by the measurement"),
-        "fitted": label(batch + _axes("sample", samples), np.array(estimate.fitted), "the model"),
+        "covariance": _label(square, np.array(estimate.covariance), "of the total error"),
+        "averaging_kernel": _label(
+            square, np.array(estimate.averaging_kernel), "estimate by truth"
+        ),
+        "gain": _label(
+            [*batch, "element", "sample"], np.array(estimate.gain), "by the measurement"
+        ),
+        "fitted": _label(batch + _axes("sample", samples), np.array(estimate.fitted), "the model"),
     }
     names = [
         f"{e.name}{list(index) if index else ''}" for e in elements for index in np.ndindex(e.shape)

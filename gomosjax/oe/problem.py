@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from gomosjax.errors import InputError
-from gomosjax.inversion.priors import Prior, StateSpace
-from gomosjax.inversion.structures import Covariance, Terms, Whitener, broadcast
-from gomosjax.precision import as_float64
+from gomosjax._base.errors import InputError
+from gomosjax._base.precision import as_float64
+from gomosjax.oe.covariances import Covariance, Terms, Whitener, broadcast
+from gomosjax.oe.priors import Prior, StateSpace
 
 Jacobian = Literal["auto", "forward", "reverse"] | Callable[..., PyTree[Array]]
 Faults = dict[str, Bool[Array, ""]]

@@ -9,11 +9,12 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from gomosjax.errors import InputError
-from gomosjax.inversion.linalg import log_determinant
-from gomosjax.inversion.solver import NormalEquations, levenberg_marquardt, solve_scaled
-from gomosjax.oe.estimate import Estimate, Status
+from gomosjax._base.errors import InputError
+from gomosjax.oe.estimate import Estimate
+from gomosjax.oe.levenberg_marquardt import NormalEquations, levenberg_marquardt, solve_scaled
+from gomosjax.oe.linalg import log_determinant
 from gomosjax.oe.problem import Problem, differentiate
+from gomosjax.oe.status import Status
 
 _METHODS = ("levenberg-marquardt", "gauss-newton")
 

@@ -1,0 +1,1 @@
+"""The functions that choose a geometry by the recipe or by the data."""

@@ -1,0 +1,1 @@
+"""Running any retrieval over many inputs: batches, workers and resuming."""

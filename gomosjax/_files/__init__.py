@@ -1,0 +1,1 @@
+"""The form of our datasets, and their way to and from netCDF."""

@@ -1,0 +1,223 @@
+"""The names, units and flags that all datasets share. They follow HARP where it has a name."""
+
+import re
+from collections.abc import Sequence
+from enum import IntEnum, IntFlag
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gomosjax._base.errors import InputError
+from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
+
+EPOCH = np.datetime64("2000-01-01T00:00:00", "ns")
+TIME_UNITS = "seconds since 2000-01-01"
+KERNEL_DIMENSION = "vertical_2"
+"""The second axis of kernels and covariances; xarray cannot repeat a dimension as HARP does."""
+
+TRANSMITTANCE = "wavelength_photon_transmittance"
+FITTED_TRANSMITTANCE = "fitted_transmittance"
+AEROSOL_EXTINCTION = "aerosol_extinction_coefficient"
+RADIANCE, RADIANCE_UNITS = "wavelength_photon_radiance", "count/s/cm2/sr/nm"
+IRRADIANCE, IRRADIANCE_UNITS = "wavelength_photon_irradiance", "count/s/cm2/nm"
+THERMAL_RADIANCE, THERMAL_UNITS = "wavenumber_radiance", "W/m^2.sr.m^-1"
+SUN_NORMALISED = "sun_normalised_radiance"
+"""Radiance over irradiance, in 1/sr."""
+NORMALISED = "normalised_radiance"
+"""Limb radiance with an unknown factor at each wavelength of an image."""
+OZONE_COLUMN, OZONE_TOTAL = "O3_column_number_density", "O3_total_column_number_density"
+OZONE_DENSITY, OZONE_RATIO = "O3_number_density", "O3_volume_mixing_ratio"
+OZONE_PRESSURE = "O3_partial_pressure"
+OZONE_UNITS = {
+    OZONE_DENSITY: "molec/cm3",
+    OZONE_RATIO: "ppmv",
+    OZONE_PRESSURE: "mPa",
+    OZONE_COLUMN: "DU",
+}
+DU_PER_MPA = 7.891
+"""Of a partial pressure that holds over a factor of e in the air's pressure."""
+BENDING, IMPACT, PHOTOMETER_DELAY = "bending_angle", "impact_parameter", "photometer_delay"
+RETRIEVED_TEMPERATURE = "temperature_validity"
+"""Only a retrieved temperature has this; a background's does not."""
+MIRROR_ELEVATION, TRACKING_ERROR = "mirror_elevation_angle", "tracking_error"
+SCENE_TYPES = ("dark", "bright", "twilight", "straylight", "twilight_straylight")
+REFERENCE_ALTITUDE_M = 30e3
+"""Where the time and place of a whole profile are taken."""
+
+NO_REFERENCE_FLAG = 0x0800
+UNUSABLE_RANGE_FLAG = 0x2000
+BAD_PIXEL_FLAGS = 0x3892
+"""Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range."""
+
+_AVOGADRO = 6.02214076e23
+_PHOTONS_CM2_PER_MOL_M2 = 6.02214076e19
+_CENTURY_S = 100 * 365.25 * 86400
+_METRES = {"km": 1e3, "m": 1.0, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
+_SCALES: tuple[dict[str, float], ...] = (
+    _METRES,
+    {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
+    {"molec/cm3": 1.0, "molec/m3": 1e-6, "cm-3": 1.0, "m-3": 1e-6}
+    | dict.fromkeys(("mol m-3", "mol/m3", "mol m^-3", "mol/m^3"), 1e-6 * _AVOGADRO)
+    | dict.fromkeys(("mol cm-3", "mol/cm3", "mol cm^-3", "mol/cm^3"), _AVOGADRO),
+    {"DU": MOLECULES_CM2_PER_DU, "molec/cm2": 1.0, "molec/m2": 1e-4}
+    | dict.fromkeys(("mol m-2", "mol/m2", "mol/m^2"), 1e-4 * _AVOGADRO),
+    {"ppmv": 1.0, "ppbv": 1e-3, "ppv": 1e6, "mol/mol": 1e6, "mol mol-1": 1e6},
+    {"Pa": 1.0, "hPa": 100.0, "mPa": 1e-3},
+    {"1/km": 1.0, "1/m": 1e3, "m-1": 1e3, "m^-1": 1e3, "1/cm": 1e5, "cm-1": 1e5, "cm^-1": 1e5},
+    {THERMAL_UNITS: 1.0, "W m-2 sr-1 (m-1)-1": 1.0, "mW m-2 sr-1 (cm-1)-1": 1e-5},
+    {"1/sr": 1.0, "sr-1": 1.0},
+    {"K": 1.0},
+    {"1": 1.0, "": 1.0, "%": 0.01},
+    {
+        RADIANCE_UNITS: 1.0,
+        "(count/s/cm2/sr/nm)": 1.0,
+        "mol/(s.m^2.nm.sr)": _PHOTONS_CM2_PER_MOL_M2,
+        "mol.m-2.nm-1.sr-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
+    },
+    {
+        IRRADIANCE_UNITS: 1.0,
+        "(count/s/cm2/nm)": 1.0,
+        "mol/(s.m^2.nm)": _PHOTONS_CM2_PER_MOL_M2,
+        "mol.m-2.nm-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
+    },
+    dict.fromkeys(("degree", "degree_north", "degree_east", "degrees"), 1.0)
+    | dict.fromkeys(("degrees_north", "degrees_east"), 1.0)
+    | {"rad": 180 / np.pi, "mrad": 0.18 / np.pi, "urad": 1.8e-4 / np.pi},
+)
+
+
+class Status(IntEnum):
+    """What became of a row, in any recipe. Only the first two have results."""
+
+    OK = 0
+    FLAGGED = 1
+    FAILED = 2
+    """The fit did not converge, or gave nothing physical."""
+    NIGHT = 3
+    BAD_GEOLOCATION_OR_FLAG = 4
+    TOO_FEW_MEASUREMENTS = 5
+    CLOUDY = 6
+
+
+class RecordFlag(IntFlag):
+    """Why a Level 1b measurement cannot be used."""
+
+    EMPTY = 1
+    INVALID = 2
+    BAD_GEOLOCATION = 4
+    STAR_OFF_BAND = 8
+    NO_REFERENCE_SPECTRUM = 16
+
+
+def quantity(dims: Sequence[str], values: ArrayLike, units: str, description: str) -> xr.Variable:
+    return label(dims, values, description, units=units)
+
+
+def label(dims: Sequence[str], values: ArrayLike, description: str, **attrs: Any) -> xr.Variable:
+    """A variable without units: a count, a name or a time."""
+    attrs["description"] = description
+    return xr.Variable(tuple(dims), np.asarray(values), attrs, fastpath=True)
+
+
+def enumeration(
+    dims: Sequence[str], values: ArrayLike, meanings: Sequence[str], description: str
+) -> xr.Variable:
+    codes = np.arange(len(meanings), dtype=np.int8)
+    values = np.asarray(values).astype(np.int8)
+    return label(dims, values, description, flag_values=codes, flag_meanings=" ".join(meanings))
+
+
+def status_of(dims: Sequence[str], values: ArrayLike) -> xr.Variable:
+    return enumeration(dims, values, [code.name.lower() for code in Status], "results if under 2")
+
+
+def bit_field(
+    dims: Sequence[str], values: ArrayLike, flags: type[IntFlag], description: str
+) -> xr.Variable:
+    bits = ", ".join(f"{flag.value} {str(flag.name).lower()}" for flag in flags)
+    return label(
+        dims, np.asarray(values).astype(np.int16), f"{description}: 0 if good, else a sum of {bits}"
+    )
+
+
+def profile_name(species: str) -> str:
+    return AEROSOL_EXTINCTION if species == "aerosol" else f"{species}_number_density"
+
+
+def species_in(profiles: xr.Dataset) -> list[str]:
+    """The gases, and `aerosol`, that have a profile in the dataset."""
+    names = [re.fullmatch("([A-Za-z0-9]+)_number_density", str(name)) for name in profiles]
+    gases = [name[1] for name in names if name]
+    return [*gases, "aerosol"] if AEROSOL_EXTINCTION in profiles else gases
+
+
+def spectrum_name(dataset: xr.Dataset, name: str) -> str | None:
+    """`RADIANCE` or `IRRADIANCE` as the dataset calls it; HARP shortens them for TROPOMI."""
+    return next((n for n in (name, name.removeprefix("wavelength_")) if n in dataset), None)
+
+
+def limb_radiance_name(dataset: xr.Dataset) -> str | None:
+    """Which kind of limb radiance a dataset or one of its images has, if any."""
+    names = (name for name in (SUN_NORMALISED, NORMALISED) if name in dataset.variables)
+    return next((n for n in names if len(set(dataset.variables[n].dims) - {"time"}) == 2), None)
+
+
+def limb_radiance_units(name: str) -> str:
+    return "1" if name == NORMALISED else "1/sr"
+
+
+def to_datetime(seconds_since_2000: ArrayLike) -> np.ndarray:
+    """Times to the microsecond, counted without leap seconds; NaT beyond a century either way."""
+    seconds = np.asarray(seconds_since_2000, dtype=float)
+    sane = np.abs(seconds) < _CENTURY_S
+    microseconds = np.round(1e6 * np.where(sane, seconds, 0)).astype("timedelta64[us]")
+    return np.where(sane, EPOCH + microseconds, np.datetime64("NaT", "ns"))
+
+
+def to_seconds(time: ArrayLike) -> np.ndarray:
+    return (np.asarray(time) - EPOCH) / np.timedelta64(1, "s")
+
+
+def scale_between(given: str, wanted: str) -> float | None:
+    """The factor from one unit to another, if both are known and of one kind."""
+    for scales in _SCALES:
+        if given in scales and wanted in scales:
+            return scales[given] / scales[wanted]
+    return None
+
+
+def scale_of(dataset: xr.Dataset, name: str, units: str) -> float:
+    """What turns a variable into the given units. Missing or unknown units are refused."""
+    if name not in dataset.variables:
+        raise InputError(f"it has no variable {name}")
+    variable = dataset.variables[name]
+    given = variable.attrs.get("units")
+    scale = scale_between(str(given), units)
+    if scale is None or variable.dtype.kind not in "fiu":
+        stated = f"the units {given!r}" if given else "no units"
+        raise InputError(f"{name} has {stated}; it must be numbers in {units} or a multiple")
+    return scale
+
+
+def values_in(dataset: xr.Dataset, name: str, units: str) -> np.ndarray:
+    return scale_of(dataset, name, units) * np.asarray(dataset.variables[name].values, dtype=float)
+
+
+Variables = dict[str, xr.Variable]
+
+
+def rows_of(dataset: xr.Dataset, name: str, units: str, *inner: str) -> np.ndarray:
+    """A variable on `time` and the `inner` dimension, though it may be the same at all times."""
+    values, dims = values_in(dataset, name, units), dataset.variables[name].dims
+    if dims not in (inner, ("time", *inner)):
+        raise InputError(f"{name} is on {dims}, not on {('time', *inner)}")
+    return np.broadcast_to(values, [dataset.sizes[dim] for dim in ("time", *inner)])
+
+
+def integers_of(dataset: xr.Dataset, name: str, default: np.ndarray) -> np.ndarray:
+    usable = (
+        name in dataset and dataset[name].dims == ("time",) and dataset[name].dtype.kind in "iu"
+    )
+    return dataset[name].values if usable else default

@@ -1,0 +1,61 @@
+"""The time, place and footprint of each row of a dataset."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from gomosjax._base.errors import InputError
+from gomosjax._files.conventions import to_datetime, to_seconds, values_in
+from gomosjax.physics.atmosphere.geodesy import local_axes
+
+Region = tuple[float, float, float, float]
+"""South, north, west and east, in degrees. It may cross the date line."""
+
+
+def corners_of(rows: xr.Dataset) -> Float[np.ndarray, "row 2 4"]:
+    """The latitudes and longitudes of each footprint; NaN if there are none."""
+    names, count = ("latitude_bounds", "longitude_bounds"), rows.sizes["time"]
+    if all(name in rows and rows[name].shape == (count, 4) for name in names):
+        return np.stack([values_in(rows, name, "degree") for name in names], axis=1)
+    return np.broadcast_to(np.nan, (count, 2, 4))
+
+
+class Places(NamedTuple):
+    seconds: Float[np.ndarray, " row"]
+    """NaN for a row without a possible time and place."""
+    latitude_deg: Float[np.ndarray, " row"]
+    longitude_deg: Float[np.ndarray, " row"]
+    corners_deg: Float[np.ndarray, "row 2 4"]
+
+    @classmethod
+    def of(cls, rows: xr.Dataset) -> "Places":
+        def column(name: str, values: np.ndarray) -> np.ndarray:
+            if rows[name].dims not in ((), ("time",)):
+                raise InputError(f"{name} must have one value for each row")
+            return np.broadcast_to(values, rows.sizes["time"])
+
+        clock = next((name for name in ("datetime", "datetime_start") if name in rows), None)
+        if clock is None or rows[clock].dtype.kind != "M" or "time" not in rows.dims:
+            raise InputError("it has no datetime, in units like 'seconds since 2000-01-01'")
+        names = [
+            f"sensor_{name}" if name not in rows and f"sensor_{name}" in rows else name
+            for name in ("latitude", "longitude")
+        ]
+        north, east = (column(name, values_in(rows, name, "degree")) for name in names)
+        seconds = column(clock, to_seconds(rows[clock].values))
+        sound = (np.abs(north) <= 90) & (np.abs(east) <= 360) & np.isfinite(seconds)
+        return cls(*np.where(sound, [seconds, north, east], np.nan), corners_of(rows))  # type: ignore[call-arg]
+
+    def take(self, index: np.ndarray) -> "Places":
+        return Places._make(values[index] for values in self)
+
+    def single(self) -> tuple[np.datetime64, float, float]:
+        """The time, latitude and longitude of the one row that was taken."""
+        time = to_datetime(self.seconds).ravel()[0]
+        return time, float(self.latitude_deg), float(self.longitude_deg)
+
+    @property
+    def up(self) -> Float[np.ndarray, "row 3"]:
+        return local_axes(self.latitude_deg, self.longitude_deg)[2]

@@ -1,1 +1,0 @@
-"""Background profiles, climatologies and the figure of the Earth."""

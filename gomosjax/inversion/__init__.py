@@ -1,1 +1,0 @@
-"""Solvers, covariances and regularisation. Nothing here knows any physics."""

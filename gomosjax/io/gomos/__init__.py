@@ -1,1 +1,0 @@
-"""GOMOS's products in Envisat's N1 format."""

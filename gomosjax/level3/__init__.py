@@ -1,0 +1,1 @@
+"""Gridding, and the merged climate records of the Ozone CCI."""

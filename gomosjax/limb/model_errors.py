@@ -1,0 +1,68 @@
+"""What the limb model cannot know of a scene, as patterns of error in the radiances.
+
+Each pattern is the change of the logarithm of the radiance for one standard deviation of a
+parameter that is not retrieved. Fitting them with unit priors is the same as adding K S K' to the
+covariance of the noise (Rodgers 2000, section 4.1.2). Ozone then leans on what they do not touch,
+and what they leave open enters its uncertainty. The parameters are:
+
+- The albedo, with the aerosol that would have been fitted beside it.
+- The albedo that each ray sees. Over broken clouds it changes with the tangent height, for a
+  higher ray is lit by a wider area.
+- The Angstrom exponent of the aerosol at each height; one wavelength gives no size of particles.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gomosjax._base.interpolation import linear_weights
+from gomosjax.limb.aerosol import AerosolFit, aerosol_factor
+from gomosjax.limb.paths import Paths
+from gomosjax.limb.recipe import LimbRecipe, ModelErrors
+from gomosjax.limb.scene import Scene, View, log_radiance, to_levels
+
+_ANGSTROM_KM = np.arange(10.0, 41.0, 5.0)  # each is independent of the others
+_ALBEDO_KM = np.arange(0.0, 71.0, 2.0)
+_ALBEDO_MODES = 6
+
+
+def pattern_count(recipe: LimbRecipe) -> int:
+    return 1 + (_ALBEDO_MODES + _ANGSTROM_KM.size if recipe.model_errors else 0)
+
+
+def _albedo_modes(settings: ModelErrors) -> Float[np.ndarray, "node mode"]:
+    """The leading eigenvectors of a Gaussian covariance."""
+    apart = (_ALBEDO_KM[:, None] - _ALBEDO_KM) / settings.albedo_correlation_km
+    variances, vectors = np.linalg.eigh(np.exp(-0.5 * apart**2))
+    return settings.albedo_sigma * (vectors * np.sqrt(variances.clip(0)))[:, -_ALBEDO_MODES:]
+
+
+def error_patterns(
+    recipe: LimbRecipe,
+    view: View,
+    paths: Paths,
+    scene: Scene,
+    gases: Float[Array, "gas level"],
+    aerosol: AerosolFit,
+) -> Float[Array, "ray wavelength pattern"]:
+    """`gases` are the factors on the scene's."""
+    settings = recipe.model_errors
+    log_nm = jnp.log(jnp.asarray(scene.nm) / recipe.aerosol.wavelength_nm)
+
+    def model(with_aerosol: Array, albedo: Array, angstrom: Array) -> Array:
+        state = aerosol.state + with_aerosol * aerosol.by_albedo
+        bluer = jnp.exp(-jnp.outer(to_levels(_ANGSTROM_KM) @ angstrom, log_nm))
+        tilted = scene._replace(aerosol_per_km=scene.aerosol_per_km * bluer)
+        light = tilted.light(paths, gases, aerosol_factor(state))
+        return log_radiance(view, paths, light, state[0] + albedo)
+
+    zeros = jnp.zeros(()), jnp.zeros(()), jnp.zeros(_ANGSTROM_KM.size)
+    if settings is None:
+        return jax.jacfwd(model)(*zeros)[..., None]
+    shared, by_albedo, by_angstrom = jax.jacfwd(lambda each: model(*each))(zeros)
+    at_rays = linear_weights(jnp.asarray(view.sight.tangent_km), _ALBEDO_KM)
+    by_ray = at_rays @ _albedo_modes(settings)
+    return jnp.dstack(
+        [shared, by_albedo[..., None] * by_ray[:, None], settings.angstrom_sigma * by_angstrom]
+    )

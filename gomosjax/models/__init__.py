@@ -1,1 +1,0 @@
-"""Forward models: pure JAX functions from an atmosphere to a measurement."""

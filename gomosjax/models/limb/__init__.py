@@ -1,1 +1,0 @@
-"""Sunlight scattered in the limb."""

@@ -1,1 +1,0 @@
-"""Sunlight that a layered atmosphere scatters upward: discrete ordinates, by adding-doubling."""

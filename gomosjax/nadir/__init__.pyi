@@ -1,0 +1,11 @@
+from .calibration import soft_calibration as soft_calibration
+from .radiative_transfer import Acceleration as Acceleration
+from .radiative_transfer import Aerosol as Aerosol
+from .radiative_transfer import Angles as Angles
+from .radiative_transfer import Cloud as Cloud
+from .radiative_transfer import Layers as Layers
+from .radiative_transfer import Solver as Solver
+from .radiative_transfer import Surface as Surface
+from .radiative_transfer import radiance as radiance
+from .radiative_transfer import stokes as stokes
+from .simulator import simulate as simulate

@@ -1,0 +1,91 @@
+"""The jobs and rows of a nadir retrieval."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from gomosjax._base.errors import InputError
+from gomosjax._driver.batches import Work
+from gomosjax._driver.programs import Program
+from gomosjax._driver.sources import Source
+from gomosjax._driver.stream import Job, Outcome, judge_rows
+from gomosjax._files.conventions import Status
+from gomosjax._files.places import Region
+from gomosjax._files.products import NADIR_SPECTRA, Wanted
+from gomosjax.nadir.coadding import coadd
+from gomosjax.nadir.inputs import GroundPixel
+from gomosjax.nadir.measurements import Measurement, measurements
+from gomosjax.nadir.prepare import Prepared, prepare, screen_geometry
+from gomosjax.nadir.product import (
+    SPECTRA,
+    Row,
+    retrieved_row,
+    to_dataset,
+    unretrieved_row,
+)
+from gomosjax.nadir.results import Ozone, Result
+from gomosjax.nadir.retrieval import retrieve_pixel
+from gomosjax.nadir.setup import Context, NadirSetup
+
+Adjust = Callable[[int, GroundPixel], GroundPixel]
+"""Changes the ground pixel of a row before it is retrieved."""
+
+
+def _pixels(context: Context, dataset: xr.Dataset, region: Region | None) -> Iterable[Measurement]:
+    recipe, instrument = context.recipe, context.instrument
+    pixels = measurements(dataset, instrument, region)
+    if not recipe.selection.coadd or instrument.coadding == (1, 1):
+        return pixels
+    return coadd(pixels, *instrument.coadding, lambda p: screen_geometry(recipe, p) == Status.OK)
+
+
+class NadirMethod:
+    inputs_per_task = 1
+
+    def __init__(
+        self, setup: NadirSetup, region: Region | None, fits: bool, adjust: Adjust | None = None
+    ) -> None:
+        if region is not None and not (
+            np.shape(region) == (4,)
+            and np.isfinite(region).all()
+            and -90 <= region[0] < region[1] <= 90
+        ):
+            raise InputError(
+                f"the region must be south, north, west and east in degrees, not {region}"
+            )
+        self._setup, self._region, self._fits, self._adjust = setup, region, fits, adjust
+        self.attributes = setup.attributes
+        bounds = None if region is None else np.asarray(region, float)
+        self.settings = setup.settings | {"region": bounds, "fits": fits}
+
+    @property
+    def program(self) -> Program:
+        return Program(retrieve_pixel, self._setup.recipe, (Result, Ozone))
+
+    def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
+        return source.load(NADIR_SPECTRA, part=Wanted(self._region))
+
+    def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
+        def finish(measurement: Measurement, prepared: Prepared | Status, result: Result) -> None:
+            if isinstance(prepared, Status):
+                row = unretrieved_row(measurement, prepared)
+            else:
+                row = retrieved_row(context, measurement, prepared, result)
+            # Spectra are most of a row, and an orbit has many rows.
+            kept = {k: v for k, v in row.items() if self._fits or k not in SPECTRA}
+            outcome.rows.append(kept | {"source_product": Path(name).name})
+
+        context = self._setup.context(dataset)
+        for number, measurement in enumerate(_pixels(context, dataset, self._region)):
+            prepared, work = prepare(context, measurement), None
+            if not isinstance(prepared, Status):
+                pixel = self._adjust(number, prepared.pixel) if self._adjust else prepared.pixel
+                work = Work(context.tables, pixel)
+            yield partial(finish, measurement, prepared), work
+        yield partial(judge_rows, name, "ground pixel", outcome), None
+
+    def to_dataset(self, rows: Sequence[Row]) -> xr.Dataset:
+        return to_dataset(self._setup.recipe, self._setup.cross_sections, rows, self._fits)

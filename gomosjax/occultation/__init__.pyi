@@ -1,0 +1,6 @@
+from .forward_model import Atmosphere as Atmosphere
+from .forward_model import Geometry as Geometry
+from .forward_model import Optics as Optics
+from .forward_model import optical_depth as optical_depth
+from .forward_model import transmission as transmission
+from .setup import differentiable as differentiable

@@ -1,0 +1,1 @@
+"""From Level 1b transmissions to the checked arrays of a retrieval."""

@@ -1,0 +1,133 @@
+"""The sound records of an occultation, and the sphere that best fits the Earth beneath them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gomosjax._base.errors import InputError
+from gomosjax._files.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
+from gomosjax.occultation.instrument import Instrument
+from gomosjax.occultation.level1.background import Air, air_of
+from gomosjax.occultation.level1.records import LONGEST_GAP_S, Records
+from gomosjax.physics.atmosphere.geodesy import curvature_radius_km, local_axes, surface_position_km
+
+LEAST_RAYS = 8
+_LEAST_STEP_KM = 0.01
+_FASTEST_KM_S = 5.0  # of a tangent point's fall, seen from a low orbit
+_DEFAULT_RAY_NM = 500.0
+
+
+def located_records(level1b: xr.Dataset, top_km: float) -> np.ndarray:
+    """The unflagged records under the top whose place makes sense, from the lowest upward."""
+    seconds, altitude_km = (
+        to_seconds(level1b.variables["datetime_start"].values),
+        values_in(level1b, "altitude", "km"),
+    )
+    usable = np.isfinite(seconds) & (altitude_km > 0) & (altitude_km <= top_km)
+    if "validity" in level1b:
+        usable &= level1b.variables["validity"].values == 0
+    for name, most in (("latitude", 90), ("longitude", 360)):
+        for prefix in ("", "sensor_"):
+            usable &= np.abs(values_in(level1b, prefix + name, "degree")) <= most
+    usable &= np.abs(values_in(level1b, "sensor_altitude", "km") - 1100) < 900
+    rows = np.flatnonzero(usable)
+    rows = rows[np.argsort(seconds[rows], kind="stable")]
+    if rows.size < 2:
+        return rows
+    rows = rows[::-1] if np.median(np.diff(altitude_km[rows])) < 0 else rows
+
+    # Keep the longest chain in which the ray climbs at a possible speed. That drops a record
+    # with a wrong time or altitude, and the return leg of a star that sets and rises again.
+    altitude_km, seconds = altitude_km[rows], seconds[rows]
+
+    def possible(rise_km: np.ndarray, wait_s: np.ndarray) -> np.ndarray:
+        slow_enough = rise_km <= _FASTEST_KM_S * np.abs(wait_s)
+        return (rise_km >= _LEAST_STEP_KM) & slow_enough & (np.abs(wait_s) < LONGEST_GAP_S)
+
+    if possible(np.diff(altitude_km), np.diff(seconds)).all():
+        return rows
+    length, previous = np.ones(rows.size, int), np.full(rows.size, -1)
+    for row in range(1, rows.size):
+        follows = possible(altitude_km[row] - altitude_km[:row], seconds[row] - seconds[:row])
+        if follows.any():
+            previous[row] = np.argmax(follows * length[:row])
+            length[row] = length[previous[row]] + 1
+    chain = [int(length.argmax())]
+    while previous[chain[-1]] >= 0:
+        chain.append(previous[chain[-1]])
+    return rows[chain[::-1]]
+
+
+def _setting(
+    records: Records, name: str, units: str, default: float, bounds: tuple[float, float]
+) -> float:
+    value = float(records.values_in(name, units)) if name in records else np.nan
+    if np.isnan(value):
+        return default
+    if not bounds[0] <= value <= bounds[1]:
+        raise InputError(f"{name} is {value:g} {units}, outside {bounds[0]:g} to {bounds[1]:g}")
+    return value
+
+
+def _angle(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.arccos(np.vecdot(one, other) / np.sqrt(np.vecdot(one, one) * np.vecdot(other, other)))
+
+
+class View(NamedTuple):
+    """How some records see the atmosphere. Make it with `of`."""
+
+    records: Records
+    reference: int
+    """The record whose time and place stand for the profile."""
+    place: tuple[float, float]
+    """Its latitude and longitude."""
+    air: Air
+    earth_km: float
+    """The radius of curvature along the line of sight."""
+    orbit_km: np.ndarray
+    """From the centre of curvature to the satellite."""
+    tilt_rad: np.ndarray
+    """The angle of the line of sight from the geodetic nadir, less that from the centre."""
+    sideways_km_s: np.ndarray
+    exposure_s: float
+    ray_delay_s: float
+    ray_nm: float
+
+    @classmethod
+    def of(cls, records: Records, instrument: Instrument) -> "View":
+        def both(name: str, units: str) -> np.ndarray:
+            return np.array([records.values_in(prefix + name, units) for prefix in ("", "sensor_")])
+
+        places = both("latitude", "degree"), both("longitude", "degree")
+        altitude_km, axes = both("altitude", "km"), local_axes(*places)
+        reference = int(np.abs(altitude_km[0] - REFERENCE_ALTITUDE_M / 1e3).argmin())
+        place = places[0][0, reference], places[1][0, reference]
+        tangent_km, satellite_km = surface_position_km(*places) + altitude_km[..., None] * axes[2]
+        east, north, up = axes[:, 0]
+        sight_km = tangent_km - satellite_km
+        across = np.cross(up, sight_km)
+        range_km = np.linalg.norm(across, axis=1)
+        if (range_km < 500).any():
+            raise InputError(
+                "its geolocation is not that of a limb view: the satellite is over the ray"
+            )
+        azimuth = np.arctan2(*(sight_km[reference] @ axis[reference] for axis in (east, north)))
+        earth_km = curvature_radius_km(place[0], np.degrees(azimuth))
+        inward_km = sight_km - (earth_km + altitude_km[0])[:, None] * up
+        times = records["datetime_start"]
+        velocity_km_s = np.gradient(tangent_km, to_seconds(times), axis=0)
+        exposure_s = _setting(records, "datetime_length", "s", instrument.exposure_s, (0.01, 1))
+        return cls(
+            records,
+            reference,
+            place,
+            air_of(records, times[reference], *place),
+            earth_km,
+            orbit_km=np.linalg.norm(inward_km, axis=1),
+            tilt_rad=_angle(sight_km, -axes[2, 1]) - _angle(sight_km, inward_km),
+            sideways_km_s=np.abs(np.vecdot(velocity_km_s, across)) / range_km,
+            exposure_s=exposure_s,
+            ray_delay_s=_setting(records, "ray_delay", "s", exposure_s / 2, (0, exposure_s)),
+            ray_nm=_setting(records, "ray_wavelength", "nm", _DEFAULT_RAY_NM, (240, 1000)),
+        )

@@ -1,0 +1,119 @@
+"""From a Level 1b dataset to the checked, padded arrays of a retrieval."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gomosjax._base.errors import InputError
+from gomosjax._files.conventions import to_seconds
+from gomosjax.occultation.inputs import RAY_BUCKETS, Occultation
+from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View, located_records
+from gomosjax.occultation.level1.records import Records
+from gomosjax.occultation.level1.spectra import usable_spectra
+from gomosjax.occultation.photometer_correction import BLOCKS
+from gomosjax.occultation.recipe import Recipe
+from gomosjax.physics.atmosphere.background import ALTITUDE_KM
+from gomosjax.physics.atmosphere.climatology import typical_gases_cm3
+from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
+
+MOST_JOINT_RAYS = 256  # its matrices grow as the square
+_LEAST_PIXELS = 50
+_ALIGNMENT_BYTES = 64
+
+
+class Prepared(NamedTuple):
+    occultation: Occultation
+    view: View
+    """Its records give the levels, from the lowest upward."""
+
+
+def _red_photometer(records: Records, samples: int, setting: bool) -> np.ndarray:
+    absent = np.zeros((len(records), samples - samples % BLOCKS))
+    if "photometer_signal" not in records or "photometer_wavelength" not in records:
+        return absent
+    red = int(np.argmax(records.values_in("photometer_wavelength", "nm")))
+    signal = records["photometer_signal"][:, red].astype(float, copy=False)
+    if signal.shape != absent.shape:
+        raise InputError(
+            f"it has {signal.shape[1]} photometer samples an exposure, not {absent.shape[1]}"
+        )
+    valid = (np.abs(signal) < 1e12).all(axis=1)
+    if "photometer_validity" in records:
+        valid &= records["photometer_validity"][:, red] == 0
+    return np.where(valid[:, None], signal[:, ::-1] if setting else signal, 0.0)
+
+
+def _aligned_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`values[rows]`, at an address where JAX can use it on a CPU without copying it again."""
+    size = rows.size * values.shape[1]
+    room = np.empty(size + _ALIGNMENT_BYTES // 8)
+    start = -room.ctypes.data % _ALIGNMENT_BYTES // 8
+    return values.take(rows, 0, room[start : start + size].reshape(rows.size, -1), "clip")
+
+
+def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
+    """Choose the rays and pixels of one occultation, or say why it has too few."""
+    located = Records(level1b, located_records(level1b, recipe.rays.top_km))
+    spectra = usable_spectra(located, recipe)
+    enough = (spectra.weight > 0).sum(axis=1) >= _LEAST_PIXELS
+    lit = enough & (spectra.signal_to_noise >= recipe.rays.least_signal_to_noise)
+    count = int(lit.sum())
+    if count < LEAST_RAYS:
+        flagged = np.count_nonzero(level1b.validity) if "validity" in level1b else 0
+        causes = {
+            "are flagged as empty or invalid": flagged,
+            f"lie above {recipe.rays.top_km:g} km or have no sound geolocation": level1b.sizes[
+                "time"
+            ]
+            - flagged
+            - lit.size,
+            "have transmissions or variances that are NaN, zero or flagged": (~enough).sum(),
+            "hold no starlight": (enough & ~lit).sum(),
+        }
+        found = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
+        raise InputError(
+            f"only {count} usable spectra, and {LEAST_RAYS} are needed: " + (found or "too short")
+        )
+    if count > RAY_BUCKETS[-1]:
+        raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")
+
+    if recipe.joint and count > MOST_JOINT_RAYS:
+        raise InputError(
+            f"it has {count} usable spectra; the limit of a joint fit is {MOST_JOINT_RAYS}"
+        )
+    if recipe.joint and recipe.joint.channels_nm:
+        spectra = spectra.nearest(recipe.joint.channels_nm)
+
+    records = Records(level1b, located.rows[lit])
+    seconds, tangent_km = to_seconds(records["datetime_start"]), records.values_in("altitude", "km")
+    view = View.of(records, recipe.instrument)
+    air, time = view.air, records["datetime_start"][view.reference]
+    typical = typical_gases_cm3(time, view.place[0], air.background) if recipe.joint else {}
+    prior_cm3 = [typical.get(gas, 0 * ALTITUDE_KM) for gas in recipe.spectral.gases if typical]
+    setting, share_before = bool(seconds[0] > seconds[-1]), view.ray_delay_s / view.exposure_s
+
+    size = next(bucket for bucket in RAY_BUCKETS if bucket >= count)
+    padded = np.minimum(np.arange(size), count - 1)
+    spectrum_rows = np.flatnonzero(lit)[padded]
+    occultation = Occultation(
+        used=np.arange(size) < count,
+        tangent_km=tangent_km[padded],
+        elapsed_s=np.abs(seconds - seconds[0])[padded],
+        sideways_km_s=view.sideways_km_s[padded],
+        ray_nm=np.float64(view.ray_nm),
+        exposure_s=np.float64(view.exposure_s),
+        share_below=np.float64(1 - share_before if setting else share_before),
+        earth_radius_km=np.float64(view.earth_km),
+        satellite_altitude_km=np.float64(view.orbit_km[view.reference] - view.earth_km),
+        pixel_nm=spectra.pixel_nm,
+        shift_nm=_aligned_rows(spectra.shift_nm, spectrum_rows),
+        transmission=_aligned_rows(spectra.transmission, spectrum_rows),
+        weight=_aligned_rows(spectra.weight, spectrum_rows),
+        photometer=_red_photometer(records, recipe.instrument.photometer_samples, setting)[padded],
+        air_density_cm3=air.background.air_density_cm3,
+        temperature_k=air.background.temperature_k,
+        tropopause_km=np.float64(tropopause_altitude_km(ALTITUDE_KM, air.background.temperature_k)),
+        prior_cm3=np.reshape(prior_cm3, (-1, ALTITUDE_KM.size)),
+    )
+    return Prepared(occultation, view)

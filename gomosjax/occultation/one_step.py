@@ -1,0 +1,266 @@
+"""Optimal estimation of all profiles from all spectra at once: the recipes one-step and graz.
+
+A spectrum depends on the state only through the few columns along its ray. Each ray therefore
+gives small normal equations in those, and the chain rule sums them. The Jacobian of the pixels by
+the state is never formed.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gomosjax._base.xla_hints import map_used
+from gomosjax.occultation.inputs import Occultation, Tables
+from gomosjax.occultation.one_step_state import GREY, JointState
+from gomosjax.occultation.paths import Paths
+from gomosjax.occultation.photometer_correction import Correction
+from gomosjax.occultation.recipe import AEROSOL, Joint, Recipe, Spectral
+from gomosjax.occultation.results import Fit, Profile
+from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, normal_equations
+from gomosjax.occultation.spectral_model import (
+    Pixels,
+    describe_rays,
+    full_covariance,
+    speckle_of,
+)
+from gomosjax.occultation.vertical_inversion import VerticalInversion, tuned_inversions
+from gomosjax.oe.implicit_covariances import Covariance, DiagonalCovariance
+from gomosjax.oe.levenberg_marquardt import (
+    NormalEquations,
+    Outcome,
+    Solution,
+    levenberg_marquardt,
+    solve_scaled,
+)
+from gomosjax.oe.linalg import solve_positive
+from gomosjax.oe.target_resolution import kernel_width
+from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
+
+_REFIT_DAMPING = 1e-8  # air and a cubic aerosol polynomial are nearly the same spectrum
+
+
+class _Linear(NamedTuple):
+    """The columns as an affine function of the free state, and each ray's equations in them."""
+
+    prior_columns: Float[Array, "ray unknown"]
+    jacobian: Float[Array, "ray unknown free"]
+    """Zero for the coordinates that are held at their prior mean."""
+    held_jacobian: Float[Array, "ray unknown free"]
+    rays: NormalEquations
+
+    @classmethod
+    def of(cls, state: JointState, held: np.ndarray, rays: NormalEquations) -> "_Linear":
+        def columns(free: Array) -> Array:
+            return state.columns(state.elements(free))
+
+        origin = jnp.zeros(held.size)
+        jacobian, held = jax.jacfwd(columns)(origin), held[None, None, :]
+        return cls(columns(origin), jacobian * (1 - held), jacobian * held, rays)
+
+    def columns(self, free: Float[Array, " free"]) -> Float[Array, "ray unknown"]:
+        return self.prior_columns + self.jacobian @ free
+
+    @property
+    def weighted(self) -> Float[Array, "ray unknown free"]:
+        return self.rays.curvature @ self.jacobian
+
+    def total(self, free: Float[Array, " free"]) -> NormalEquations:
+        """For the whole state, if `rays` were evaluated at `free`."""
+        return NormalEquations(
+            self.rays.cost.sum() + free @ free,
+            jnp.tensordot(self.rays.descent, self.jacobian) - free,
+            jnp.tensordot(self.jacobian, self.weighted, ((0, 1), (0, 1))) + jnp.eye(free.size),
+        )
+
+    def nearest(self, columns: Float[Array, "ray unknown"]) -> Float[Array, " free"]:
+        """One Gauss-Newton step from any columns at which `rays` were evaluated."""
+        total = self.total(jnp.zeros(self.jacobian.shape[2]))
+        descent = total.descent + jnp.tensordot(columns - self.prior_columns, self.weighted)
+        return solve_scaled(total.curvature, descent[:, None], 0.0)[:, 0]
+
+
+def _weigh(rays: NormalEquations, weight: Float[Array, " ray"]) -> NormalEquations:
+    return jax.vmap(lambda ray, w: jax.tree.map(lambda x: w * x, ray))(rays, weight)
+
+
+def _solve(
+    settings: Spectral,
+    linear: _Linear,
+    spectra: Spectrum,
+    covariance: Covariance,
+    weight: Array,
+    columns: Array,
+) -> tuple[Solution, _Linear]:
+    def at(free: Array) -> _Linear:
+        rays = map_used(normal_equations, weight > 0, spectra, covariance, linear.columns(free))
+        return linear._replace(rays=_weigh(rays, weight))
+
+    solution = levenberg_marquardt(
+        lambda free: at(free).total(free),
+        linear.nearest(columns),
+        max_iterations=settings.max_iterations,
+        tolerance=settings.tolerance,
+    )
+    return solution, at(solution.state)
+
+
+def _chi_square(rays: NormalEquations, spectra: Spectrum, few_channels: bool) -> Array:
+    """Per degree of freedom. With pixels to spare, as if each ray were fitted by itself."""
+    pixels = (spectra.weight > 0).sum(axis=1)
+    if few_channels:
+        return rays.cost / jnp.maximum(pixels, 1)
+    # Padding has no weight, and an interferer may have no band among a ray's pixels.
+    blank = jnp.diagonal(rays.curvature, axis1=1, axis2=2) == 0
+    curvature = rays.curvature + jax.vmap(jnp.diag)(blank.astype(float))
+    steps = jax.vmap(solve_scaled, (0, 0, None))(curvature, rays.descent[..., None], _REFIT_DAMPING)
+    return (rays.cost - (rays.descent * steps[..., 0]).sum(axis=1)) / (pixels - steps.shape[1])
+
+
+def _with_air(spectra: Spectrum, pixel_nm: Array) -> Spectrum:
+    rayleigh_cm2 = jnp.broadcast_to(rayleigh_cross_section_cm2(pixel_nm), spectra.known.shape)
+    return spectra._replace(basis=jnp.hstack([spectra.basis, rayleigh_cm2[:, None, :]]))
+
+
+def _with_noise_floor(spectra: Spectrum, joint: Joint, transmission: Array) -> Spectrum:
+    # This is the noise of counting 1 / relative_noise^2 photons, and of at least one.
+    floor = joint.relative_noise**2 * jnp.maximum(transmission, joint.relative_noise**2)
+    return spectra._replace(weight=spectra.weight / jnp.maximum(spectra.weight * floor, 1.0))
+
+
+class _Columns(NamedTuple):
+    value: Float[Array, " ray"]
+    covariance: Float[Array, "ray ray"]
+    from_priors: Float[Array, "ray ray"]
+    """The part of `covariance` that is no noise."""
+
+
+def _without_own_prior(
+    linear: _Linear,
+    free: Array,
+    total: NormalEquations,
+    unknown: int,
+    is_prior: np.ndarray,
+    used: Array,
+) -> _Columns:
+    """One species' columns, as the joint fit gives them if only the other priors are kept.
+
+    Letting each ray's column go free takes that direction out of the ray's equations. The rest is
+    solved again, and the column follows by back-substitution.
+    """
+    sigma = jax.lax.rsqrt(jnp.where(used, linear.rays.curvature[:, unknown, unknown], 1.0))
+    coupling = sigma[:, None] * linear.weighted[:, unknown]
+    pull = sigma * linear.rays.descent[:, unknown]
+    others = sigma[:, None] * coupling - used[:, None] * linear.jacobian[:, unknown]
+    response = solve_positive(total.curvature - coupling.T @ coupling, others.T)
+    value = (
+        linear.columns(free)[:, unknown]
+        + sigma * pull
+        - (total.descent - pull @ coupling) @ response
+    )
+    covariance = jnp.diag(sigma**2) + others @ response
+    return _Columns(value, covariance, response.T @ (is_prior[:, None] * response))
+
+
+def _posterior_profile(
+    name: str, state: JointState, linear: _Linear, solution: Solution, paths: Paths
+) -> Profile:
+    """With its prior kept. The error is the posterior's, plus that of what is held."""
+    elements = state.elements(solution.state)
+    spread = state.root[name] @ solution.covariance[np.flatnonzero(state.mask(name))]
+    gain = jnp.tensordot(spread, linear.weighted, (1, 2))
+    own = jax.jacfwd(lambda x: state.columns({**elements, name: x}))(elements[name])
+    kernel, held = jnp.tensordot(gain, own), jnp.tensordot(gain, linear.held_jacobian)
+    posterior = spread[:, np.flatnonzero(state.mask(name))] @ state.root[name].T
+    return Profile(
+        value=elements[name],
+        covariance=posterior + held @ held.T,
+        averaging_kernel=kernel,
+        resolution_km=kernel_width(kernel, paths.levels),
+        random_variance=jnp.diag(posterior) - spread**2 @ (1 - state.mask(GREY)),
+        apriori=state.mean[name],
+    )
+
+
+def _smoothed_profile(
+    inversion: VerticalInversion, columns: _Columns, paths: Paths, used: Bool[Array, " ray"]
+) -> Profile:
+    profile, gain = inversion.invert(paths, *columns[:2], used), inversion.gain(paths, used)
+    noise = columns.covariance - columns.from_priors
+    return profile._replace(random_variance=((gain @ noise) * gain).sum(axis=1))
+
+
+def retrieve_jointly(
+    recipe: Recipe, tables: Tables, occultation: Occultation, paths: Paths, correction: Correction
+) -> Fit:
+    settings, joint, used = recipe.spectral, recipe.joint, paths.levels.used
+    assert joint is not None
+    inversions = tuned_inversions(recipe.profiled, paths)
+    to_fine = [inversion.to_fine for inversion in inversions]
+    state = JointState.of(
+        recipe, joint, tables, occultation, paths, to_fine, correction.grey_covariance
+    )
+    held = state.mask(*[AEROSOL, *state.terms] * (joint.aerosol == "held"))
+    chi_square_of = partial(_chi_square, few_channels=bool(joint.channels_nm))
+
+    columns, pixels = state.columns(state.mean), Pixels.of(settings, occultation)
+    fine_profiles, iterations = None, jnp.asarray(0)
+    for number in range(1, settings.passes + 1):
+        last = number == settings.passes
+        given = describe_rays(recipe, tables, occultation, paths, correction.factor, fine_profiles)
+        spectra = map_used(partial(pixels.spectrum, settings, tables), used, given)
+        if number == 1 and not joint.channels_nm:
+            columns = jnp.pad(map_used(first_guess, used, spectra), ((0, 0), (0, 1)))
+        spectra = _with_air(spectra, jnp.asarray(occultation.pixel_nm))
+        if joint.relative_noise:
+            # Weights from the measurement itself would favour its low values.
+            expected = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
+            spectra = _with_noise_floor(
+                spectra, joint, expected if number > 1 else spectra.measured
+            )
+        covariance: Covariance = DiagonalCovariance(spectra.weight)
+        if last and settings.covariance == "full":
+            of_ray = partial(full_covariance, recipe.scintillation)
+            speckle = speckle_of(recipe, occultation, paths, correction.applied)
+            covariance = map_used(of_ray, used, speckle, spectra, columns)
+        rays = map_used(normal_equations, used, spectra, covariance, columns)
+        misfit = jnp.ones(used.size)
+        if number > 1 and settings.scale_by_chi_square:
+            misfit = jnp.maximum(chi_square_of(rays, spectra), 1.0)
+        linear = _Linear.of(state, held, _weigh(rays, used / misfit))
+        solution, linear = _solve(settings, linear, spectra, covariance, used / misfit, columns)
+        free, iterations = solution.state, iterations + solution.iterations
+        columns, elements = linear.columns(free), state.elements(free)
+        if not last:
+            pairs = zip(to_fine, recipe.profiled, strict=True)
+            fine_profiles = [fine @ elements[species.name] for fine, species in pairs]
+            state = state.resized(free, solution.covariance)
+
+    model = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
+    variance = ((linear.jacobian @ solution.covariance) * linear.jacobian).sum(axis=2)
+    profiles, total = [], linear.total(free)
+    for index, species in enumerate(recipe.retrieved):
+        if joint.own_prior == "kept":
+            profiles.append(_posterior_profile(species.name, state, linear, solution, paths))
+            continue
+        unknown = len(tables.absorbers) if species.name == AEROSOL else index
+        own = _without_own_prior(linear, free, total, unknown, 1 - state.mask(GREY), used)
+        if species.name == AEROSOL:
+            own = own._replace(covariance=own.covariance + correction.grey_covariance)
+        profiles.append(_smoothed_profile(inversions[index], own, paths, used))
+        columns = columns.at[:, unknown].set(own.value)
+        variance = variance.at[:, unknown].set(jnp.diag(own.covariance))
+
+    return Fit(
+        profiles=tuple(profiles),
+        columns=columns,
+        column_variance=variance,
+        good=used & (solution.outcome == Outcome.CONVERGED.value),
+        reduced_chi_square=misfit * chi_square_of(linear.rays, spectra),
+        cost=solution.cost,
+        iterations=jnp.full(used.size, iterations),
+        fitted=model,
+    )

@@ -1,0 +1,170 @@
+"""The scintillation correction from the red photometer (Dalaudier, Kan and Gurvich 2001).
+
+Layered irregularities make every colour flicker alike, but each meets them at its own time. The
+flicker is the photometer's signal over its smooth trend. A pixel's correction is the mean flicker
+over the exposure, shifted by that pixel's delay.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gomosjax._base.xla_hints import last_axis_sum, pick, stored
+from gomosjax.occultation.inputs import Occultation
+from gomosjax.occultation.instrument import Instrument
+from gomosjax.occultation.paths import Paths
+from gomosjax.physics.rays.refraction import colour_weights
+from gomosjax.physics.spectroscopy.air import STANDARD_AIR_DENSITY_CM3, standard_refractivity
+
+BLOCKS = 4
+"""The trend is fitted to the means of this many parts of each exposure."""
+_CENTRES = (np.arange(BLOCKS) + 0.5) / BLOCKS
+_LEAST_SIGNAL_TO_NOISE = 10.0  # of one block
+_STRIP = 32  # blocks
+_LEAST_FACTOR = 0.1
+_AVERAGING_KM = 3.0  # of the strength of scintillation
+
+
+class Correction(NamedTuple):
+    factor: Float[Array, "ray pixel"]
+    """What scintillation multiplies the transmission by."""
+    grey_covariance: Float[Array, "ray ray"]
+    """Of the optical depth that the correction leaves or adds at all wavelengths alike."""
+    applied: Bool[Array, " ray"]
+
+
+def _high_pass(altitude_km: Array, valid: Array, width_km: float) -> Array:
+    """The matrix that removes the trend.
+
+    Fitting a line under a Hanning window equals Hanning smoothing, except that it holds at ends
+    and gaps too. Applying it twice keeps the curvature of the signal out of the flicker.
+    """
+    distance = (altitude_km[None, :] - altitude_km[:, None]) / width_km
+    # From the angles' own cosines and sines, which are far fewer than their differences.
+    phase = np.pi * altitude_km / width_km
+    cosine, sine = stored(jnp.cos(phase)), stored(jnp.sin(phase))
+    cosine = jnp.outer(cosine, cosine) + jnp.outer(sine, sine)
+    window = jnp.where(valid[None, :] & (jnp.abs(distance) < 0.5), cosine**2, 0)
+    total, first, second = ((window * distance**n).sum(axis=1, keepdims=True) for n in range(3))
+    determinant = total * second - first**2
+    fits = valid[:, None] & (determinant > 1e-9)
+    determinant = jnp.where(fits, determinant, 1.0)
+    smoother = window * (second / determinant - first / determinant * distance)
+    return _squared(jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0))
+
+
+def _squared(matrix: Float[Array, "block block"]) -> Float[Array, "block block"]:
+    """matrix @ matrix. With the usual spacing of rays it is banded, and most products are zero."""
+    size = len(matrix)
+    padded = jnp.pad(matrix, (2 * _STRIP, 2 * _STRIP + -size % _STRIP))
+
+    def strip(start: Array) -> Array:
+        left = jax.lax.dynamic_slice(
+            padded, (start + 2 * _STRIP, start + _STRIP), (_STRIP, 3 * _STRIP)
+        )
+        right = jax.lax.dynamic_slice(padded, (start + _STRIP, start), (3 * _STRIP, 5 * _STRIP))
+        blank = jnp.zeros((_STRIP, len(padded)))
+        return jax.lax.dynamic_update_slice_in_dim(blank, left @ right, start, 1)
+
+    def in_strips() -> Array:
+        strips = jax.lax.map(strip, jnp.arange(0, size, _STRIP))
+        return strips.reshape(-1, len(padded))[:size, 2 * _STRIP : 2 * _STRIP + size]
+
+    banded = ~(jnp.triu(matrix, _STRIP + 1).any() | jnp.tril(matrix, -_STRIP - 1).any())
+    return jax.lax.cond(banded, in_strips, lambda: matrix @ matrix)
+
+
+def _blocks_to_samples(samples: int) -> np.ndarray:
+    position = BLOCKS * (np.arange(samples) + 0.5) / samples - 0.5
+    left = np.clip(np.floor(position).astype(int), 0, BLOCKS - 2)
+    unit = np.eye(BLOCKS)
+    return unit[:, left] + (position - left) * (unit[:, left + 1] - unit[:, left])
+
+
+def _shifted_means(flicker: Array, delay: Array, joined: Array) -> Array:
+    """Mean flicker over exposures whose lower and upper edges are delayed by shares of one."""
+    rays, samples = flicker.shape
+    integral = jnp.cumsum(flicker, axis=1) / samples
+    # One row for each edge, with the integral from it into the exposures on either side.
+    downward = jnp.pad(integral[:, :-1], ((0, 0), (1, 0))) - integral[:, -1:]
+    table = jnp.hstack([jnp.pad(downward, ((1, 0), (0, 0))), jnp.pad(integral, ((0, 1), (1, 0)))])
+
+    def beyond(rows: Array, share: Array, outward: Array, open_edge: Array) -> Array:
+        position = samples * (1 + jnp.clip(share, -1.0, 1.0))
+        left = jnp.clip(position.astype(jnp.int32), 0, 2 * samples - 1)
+        low, high = (jax.vmap(pick)(rows, left + step) for step in (0, 1))
+        return jnp.where(outward & open_edge[:, None], 0.0, low + (position - left) * (high - low))
+
+    lower = beyond(table[:rays], delay[0], delay[0] < 0, ~joined[:-1])
+    upper = beyond(table[1:], delay[1], delay[1] > 0, ~joined[1:])
+    return integral[:, -1:] + upper - lower
+
+
+def correct_scintillation(
+    occultation: Occultation, paths: Paths, instrument: Instrument, smoothing_km: float
+) -> Correction:
+    signal = jnp.asarray(occultation.photometer)
+    rays, samples = signal.shape
+    blocks = signal.reshape(rays, BLOCKS, -1).mean(axis=2)
+    counted = jnp.abs(blocks.mean(axis=1)) + instrument.noise.photometer_read_noise_electrons**2
+    noise = (
+        jnp.minimum(last_axis_sum(jnp.diff(signal) ** 2) / (2 * samples - 2), counted)
+        * BLOCKS
+        / samples
+    )
+    valid = paths.levels.used & (blocks.mean(axis=1) > _LEAST_SIGNAL_TO_NOISE * jnp.sqrt(noise))
+
+    lower_km, upper_km = paths.rays.impact_km[0]
+    altitude_km = (lower_km[:, None] + _CENTRES[None, :] * (upper_km - lower_km)[:, None]).ravel()
+    high_pass = _high_pass(stored(altitude_km), jnp.repeat(valid, BLOCKS), smoothing_km)
+    trend = blocks - (high_pass @ blocks.ravel()).reshape(blocks.shape)
+    sample_trend = trend @ _blocks_to_samples(samples)
+    valid &= (sample_trend > 0).all(axis=1)
+    flicker = jnp.where(
+        valid[:, None], signal / jnp.where(valid[:, None], sample_trend, 1.0) - 1, 0
+    )
+
+    # A colour that bends more meets a layer when the straight line is lower by that angle.
+    geometry = paths.geometry
+    orbit_km = geometry.earth_radius_km + geometry.satellite_altitude_km
+    edges = jnp.arcsin(
+        (geometry.earth_radius_km + jnp.stack([geometry.start_km, geometry.end_km])) / orbit_km
+    )
+    red_nm = jnp.asarray(instrument.photometer_nm[1])
+    red_bending = jnp.tensordot(colour_weights(red_nm), paths.rays.bending_rad, axes=1)
+    # Its impact parameter at that layer is larger too, which takes back a fortieth.
+    air_cm3 = jnp.interp(paths.levels.position, paths.fine_km, paths.air_density_cm3)
+    lift = standard_refractivity(red_nm) * air_cm3 / STANDARD_AIR_DENSITY_CM3
+    red_bending -= lift[None, :] * jnp.tan(edges)
+    excess = (
+        standard_refractivity(jnp.asarray(occultation.pixel_nm)) / standard_refractivity(red_nm) - 1
+    )
+    delay = (red_bending / jnp.diff(edges, axis=0))[:, :, None] * stored(excess)[None, None, :]
+    joined = jnp.pad(jnp.diff(jnp.asarray(occultation.elapsed_s)) < 1.5 * occultation.exposure_s, 1)
+    factor = jnp.where(valid[:, None], 1 + _shifted_means(flicker, delay, joined), 1.0)
+
+    level = jnp.where(valid, trend.mean(axis=1), 1.0)
+    grey = _grey_covariance(flicker, noise / level**2, high_pass, paths.levels.position, valid)
+    return Correction(jnp.maximum(factor, _LEAST_FACTOR), grey, valid)
+
+
+def _grey_covariance(
+    flicker: Array, noise: Array, high_pass: Array, level_km: Array, valid: Array
+) -> Array:
+    """The correction adds the fast part of the noise and leaves the slow part of the flicker.
+
+    The flicker is taken as white at these scales, so that its fast part tells its strength.
+    """
+    rays = valid.size
+    noise = jnp.where(valid, noise, 0.0)
+    seen = jnp.sum(flicker.reshape(rays, BLOCKS, -1).mean(axis=2) ** 2, axis=1)
+    passed = jnp.where(valid, last_axis_sum((high_pass**2).reshape(rays, -1)), 0.0)
+    nearby = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / _AVERAGING_KM) ** 2)
+    scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
+    fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)
+    slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
+    added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
+    return added + (slow * jnp.repeat(scintillation, BLOCKS)[None, :]) @ slow.T

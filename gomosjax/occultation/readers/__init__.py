@@ -1,0 +1,1 @@
+"""GOMOS's Envisat products, and tables of bending angles."""

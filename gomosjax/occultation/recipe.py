@@ -1,0 +1,251 @@
+"""The settings of an occultation retrieval. The files in `retrievals/` explain each key."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from gomosjax._base.errors import InputError
+from gomosjax._base.presets import (
+    Curve,
+    load_settings,
+    require_bands,
+    require_curve,
+    require_within,
+)
+from gomosjax.occultation.instrument import Instrument, load_instrument
+from gomosjax.occultation.scintillation import Scintillation
+
+DEFAULT_RECIPE = "algom2s"
+AEROSOL = "aerosol"
+_PRESET_SPECIES = {"O3", "NO2", "NO3", "OClO", "BrO", "O2", AEROSOL}  # their tables may lie unused
+
+
+@dataclass(frozen=True)
+class RaySelection:
+    top_km: float
+    least_signal_to_noise: float
+
+    def __post_init__(self) -> None:
+        require_within(self, top_km=(40, 150), least_signal_to_noise=(1, 1e6))
+
+
+@dataclass(frozen=True)
+class Spectral:
+    gases: tuple[str, ...]
+    interferers: tuple[str, ...]
+    range_nm: tuple[float, float]
+    aerosol_degree: int
+    aerosol_variable: Literal["wavelength", "inverse_wavelength"]
+    covariance: Literal["full", "noise"]
+    passes: int
+    max_iterations: int
+    tolerance: float
+    chi_square_limit: float
+    scale_by_chi_square: bool
+
+    def __post_init__(self) -> None:
+        require_within(
+            self,
+            aerosol_degree=(0, 5),
+            passes=(1, 12),
+            max_iterations=(1, 1000),
+            tolerance=(1e-12, 1),
+            chi_square_limit=(1, 1e12),
+        )
+        require_bands(self, "range_nm")
+        names = [*self.gases, *self.interferers]
+        if len({name.lower() for name in [*names, AEROSOL]}) <= len(names) or len(names) > 12:
+            raise InputError("gases and interferers must be at most 12 different gases")
+        if not all(re.fullmatch("[A-Za-z][A-Za-z0-9]{0,31}", name) for name in names):
+            raise InputError("gases and interferers must be named with letters and digits")
+
+
+@dataclass(frozen=True)
+class Doas:
+    gases: tuple[str, ...]
+    window_pixels: int
+    shortest_nm: float
+
+    def __post_init__(self) -> None:
+        require_within(self, window_pixels=(8, 1416), shortest_nm=(200, 1100))
+
+
+@dataclass(frozen=True)
+class Photometer:
+    enabled: bool
+    smoothing_km: float
+
+    def __post_init__(self) -> None:
+        require_within(self, smoothing_km=(2, 20))
+
+
+@dataclass(frozen=True)
+class Triplet:
+    enabled: bool
+    blue_reference_nm: tuple[float, float]
+    absorbing_nm: tuple[float, float]
+    red_reference_nm: tuple[float, float]
+    least_signal_to_noise: float
+    blend_depth_km: float
+    systematic_error: float
+
+    def __post_init__(self) -> None:
+        require_bands(self, "blue_reference_nm", "absorbing_nm", "red_reference_nm")
+        require_within(
+            self, least_signal_to_noise=(0, 1e6), blend_depth_km=(0.1, 50), systematic_error=(0, 10)
+        )
+
+
+@dataclass(frozen=True)
+class Species:
+    name: str
+    resolution_km: Curve
+    knee_km: float | None
+    scale_height_km: float | None
+    column_sigma_cm2: float | None
+
+    def __post_init__(self) -> None:
+        require_curve(self, "resolution_km", 0.2, 20)
+        if (self.knee_km is None) != (self.scale_height_km is None):
+            raise InputError("knee_km and scale_height_km must be given together")
+        if self.knee_km is not None:
+            require_within(self, knee_km=(0, 150), scale_height_km=(3, 1000))
+        if self.column_sigma_cm2 is not None:
+            require_within(self, column_sigma_cm2=(1e10, 1e30))
+
+
+@dataclass(frozen=True)
+class Lines:
+    mixing_ratio: float
+    broadening: Literal["background", "retrieved"]
+    wing_per_cm: float
+    shift_sigma_nm: float
+
+    def __post_init__(self) -> None:
+        require_within(
+            self, mixing_ratio=(1e-15, 1), wing_per_cm=(1, 500), shift_sigma_nm=(1e-6, 0.2)
+        )
+
+
+@dataclass(frozen=True)
+class ProfilePrior:
+    name: str
+    relative_sigma: float
+    sigma: Curve
+    correlation_km: float
+
+    def __post_init__(self) -> None:
+        require_curve(self, "sigma", 0, 1e20)
+        require_within(self, relative_sigma=(0, 1000), correlation_km=(0.01, 1000))
+
+
+@dataclass(frozen=True)
+class Joint:
+    channels_nm: tuple[float, ...]
+    relative_noise: float
+    own_prior: Literal["kept", "removed"]
+    aerosol: Literal["fitted", "held"]
+    aerosol_terms: tuple[tuple[float, float], ...]
+    aerosol_terms_correlation_km: float
+    air_sigma: float
+    air_correlation_km: float
+    priors: tuple[ProfilePrior, ...]
+
+    def __post_init__(self) -> None:
+        require_within(
+            self,
+            relative_noise=(0, 1),
+            aerosol_terms_correlation_km=(0.01, 1000),
+            air_sigma=(0, 1),
+            air_correlation_km=(0.01, 1000),
+        )
+        if self.aerosol == "held" and self.own_prior == "removed":
+            raise InputError('aerosol can be "held" only if own_prior is "kept"')
+
+
+@dataclass(frozen=True)
+class Systematic:
+    cross_section: float
+    ozone_cross_section: float
+    temperature_k: float
+    air_density: float
+    pointing_km: float
+    wavelength_nm: float
+
+    def __post_init__(self) -> None:
+        require_within(self, **dict.fromkeys(vars(self), (0, 1)) | {"temperature_k": (0, 100)})
+
+
+@dataclass(frozen=True)
+class Recipe:
+    instrument: Instrument
+    rays: RaySelection
+    spectral: Spectral
+    doas: Doas
+    photometer: Photometer
+    scintillation: Scintillation
+    triplet: Triplet
+    systematic: Systematic
+    species: tuple[Species, ...]
+    joint: Joint | None
+    lines: Lines | None
+
+    def __post_init__(self) -> None:
+        described = {species.name for species in self.species}
+        for gas in set(self.spectral.gases) - described:
+            raise InputError(f"spectral.gases has {gas}, but there is no [species.{gas}] table")
+        for name in described - {*_PRESET_SPECIES, *self.spectral.gases}:
+            raise InputError(f"[species.{name}] is unused: spectral.gases does not have {name}")
+        refinable = set(self.spectral.gases) - {"O3"}
+        if len(refinable.intersection(self.doas.gases)) < len(self.doas.gases):
+            raise InputError("doas.gases must be different gases of spectral.gases, and not O3")
+        if self.lines is not None:
+            self._check_lines()
+        elif "O3" not in self.spectral.gases:
+            raise InputError("spectral.gases must include O3")
+        if self.joint is not None:
+            self._check_joint(self.joint)
+
+    def _check_lines(self) -> None:
+        if len(self.spectral.gases) != 1 or self.spectral.interferers:
+            raise InputError("a recipe with [lines] fits one gas and no interferers")
+        extras = self.joint, self.doas.gases, self.triplet.enabled, self.photometer.enabled
+        if any(extras) or self.spectral.covariance != "noise":
+            raise InputError(
+                "a recipe with [lines] cannot have a joint fit, DOAS, the triplet, the photometer "
+                "correction or the full covariance"
+            )
+
+    def _check_joint(self, joint: Joint) -> None:
+        if self.doas.gases or self.triplet.enabled:
+            raise InputError("a joint fit needs doas.gases = [] and triplet.enabled = false")
+        given, profiled = {prior.name for prior in joint.priors}, {s.name for s in self.profiled}
+        for name in profiled - given:
+            raise InputError(f"there is no [joint.priors.{name}] table")
+        for name in given - profiled - _PRESET_SPECIES:
+            raise InputError(
+                f"[joint.priors.{name}] is unused: spectral.gases does not have {name}"
+            )
+        if len(joint.aerosol_terms) < self.spectral.aerosol_degree:
+            raise InputError("joint.aerosol_terms needs a pair for each degree of the polynomial")
+        first_nm, last_nm = self.spectral.range_nm
+        if not all(first_nm <= channel <= last_nm for channel in joint.channels_nm):
+            raise InputError("joint.channels_nm must lie within spectral.range_nm")
+
+    @property
+    def profiled(self) -> tuple[Species, ...]:
+        """What has a profile in the model: the gases in their order, then any aerosol."""
+        by_name = {species.name: species for species in self.species}
+        names = self.spectral.gases if self.lines else (*self.spectral.gases, AEROSOL)
+        return tuple(by_name[name] for name in names)
+
+    @property
+    def retrieved(self) -> tuple[Species, ...]:
+        """Those of `profiled` that are in the result."""
+        return self.profiled[:-1] if self.joint and self.joint.aerosol == "held" else self.profiled
+
+
+def load_recipe(name: str | os.PathLike[str] = DEFAULT_RECIPE) -> Recipe:
+    """A shipped recipe by name, or a TOML file by path."""
+    return load_settings(Recipe, name, "occultation", load_instrument)

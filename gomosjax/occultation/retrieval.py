@@ -1,0 +1,49 @@
+"""The retrieval of one occultation by any recipe, as one pure function."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from gomosjax._base.precision import require_float64
+from gomosjax.occultation.infrared import retrieve_from_lines
+from gomosjax.occultation.inputs import Occultation, Tables
+from gomosjax.occultation.line_absorption import LineOptics
+from gomosjax.occultation.one_step import retrieve_jointly
+from gomosjax.occultation.paths import Paths, trace_paths
+from gomosjax.occultation.photometer_correction import Correction, correct_scintillation
+from gomosjax.occultation.recipe import Recipe
+from gomosjax.occultation.results import Retrieval
+from gomosjax.occultation.two_step import retrieve_in_two_steps
+
+_OBLIQUITY_ALTITUDE_KM = 35.0
+
+
+def _obliquity_deg(occultation: Occultation, paths: Paths) -> Array:
+    vertical_km_s = (paths.geometry.end_km - paths.geometry.start_km) / occultation.exposure_s
+    obliquity = jnp.degrees(jnp.arctan2(occultation.sideways_km_s, vertical_km_s))
+    return jnp.interp(_OBLIQUITY_ALTITUDE_KM, paths.levels.position, obliquity)
+
+
+@partial(jax.jit, static_argnames="recipe")
+def retrieve_occultation(
+    recipe: Recipe, tables: Tables | LineOptics, occultation: Occultation
+) -> Retrieval:
+    """Retrieve one occultation. Map it over the last argument for a batch."""
+    require_float64()
+    paths = trace_paths(occultation)
+    used = paths.levels.used
+    correction = Correction(
+        jnp.ones_like(occultation.weight), jnp.zeros((used.size,) * 2), jnp.zeros_like(used)
+    )
+    if recipe.photometer.enabled:
+        smoothing_km = recipe.photometer.smoothing_km
+        correction = correct_scintillation(occultation, paths, recipe.instrument, smoothing_km)
+    if isinstance(tables, LineOptics):
+        assert recipe.lines
+        fit = retrieve_from_lines(recipe, recipe.lines, tables, occultation, paths)
+    else:
+        method = retrieve_jointly if recipe.joint else retrieve_in_two_steps
+        fit = method(recipe, tables, occultation, paths, correction)
+    return Retrieval(fit, correction.applied, _obliquity_deg(occultation, paths))

@@ -1,0 +1,123 @@
+"""Vertical inversion: a profile from its columns, at a target resolution (ALGOM2s ATBD, 2.3).
+
+The unknown is the profile over a smooth shape, and each column is divided by the shape's own.
+Without that, the decades that a density spans let noise from below swamp the mesosphere.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from gomosjax.occultation.paths import Paths
+from gomosjax.occultation.recipe import Species
+from gomosjax.occultation.results import Profile
+from gomosjax.oe.target_resolution import gain_matrix, kernel_width, tune_strength
+
+_CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
+_FURTHEST_KM = 250.0  # keeps the shape from underflowing on padded levels
+_AIR_SCALE_HEIGHT_KM = 7.0
+
+
+def _shape(species: Species, paths: Paths, altitude_km: Array) -> Array:
+    altitude_km = jnp.minimum(altitude_km, _FURTHEST_KM)
+    if species.knee_km is None or species.scale_height_km is None:
+        relative = jnp.log(paths.air_density_cm3 / paths.air_density_cm3[0])
+        return jnp.exp(jnp.interp(altitude_km, paths.fine_km, relative))
+    return jax.nn.sigmoid((species.knee_km - altitude_km) / species.scale_height_km)
+
+
+def _hats(paths: Paths) -> Float[Array, "fine level"]:
+    """Linear interpolation, which continues the lowest slope and holds the highest value."""
+    level_km, used = paths.levels
+    passed = (paths.fine_km[:, None] - level_km[None, :-1]) / jnp.diff(level_km)[None, :]
+    least = np.r_[-np.inf, np.zeros(level_km.size - 2)]
+    passed = jnp.where(used[None, 1:], jnp.clip(passed, least[None, :], 1.0), 0.0)
+    return -jnp.diff(jnp.pad(passed, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))), axis=1)
+
+
+class VerticalInversion(NamedTuple):
+    """The inversion of one species along given paths. `tuned_inversions` makes them."""
+
+    level_shape: Float[Array, " level"]
+    shape_column: Float[Array, " ray"]
+    to_fine: Float[Array, "fine level"]
+    kernel: Float[Array, "ray level"]
+    strength: Float[Array, " level"]
+
+    def gain(self, paths: Paths, good: Bool[Array, " ray"]) -> Float[Array, "level ray"]:
+        """The matrix that turns the columns of the `good` rays into the profile."""
+        levels = paths.levels
+        scaled = gain_matrix(self.kernel, good * levels.thickness, self.strength, levels)
+        return self.level_shape[:, None] * scaled / self.shape_column[None, :]
+
+    def invert(
+        self,
+        paths: Paths,
+        columns: Float[Array, " ray"],
+        covariance: Float[Array, "ray ray"],
+        good: Bool[Array, " ray"],
+    ) -> Profile:
+        gain = self.gain(paths, good)
+        kernel = gain @ (self.shape_column[:, None] * self.kernel / self.level_shape[None, :])
+        covariance = jnp.where(good[:, None] & good[None, :], covariance, 0.0)
+        return Profile(
+            value=gain @ jnp.where(good, columns, 0.0),
+            covariance=gain @ covariance @ gain.T,
+            averaging_kernel=kernel,
+            resolution_km=kernel_width(kernel, paths.levels),
+        )
+
+
+class _Aim(NamedTuple):
+    level_shape: Float[Array, " *species level"]
+    fine_shape: Float[Array, " *species fine"]
+    depth_km: Float[Array, " *species level"]
+    """Of the layer that makes up most of a column."""
+    target_km: Float[Array, " *species level"]
+
+
+def _aim(species: Species, paths: Paths) -> _Aim:
+    level_km = paths.levels.position
+    flat_km = jnp.maximum((species.knee_km or 0.0) - level_km, 0)
+    return _Aim(
+        _shape(species, paths, level_km),
+        fine_shape(species, paths),
+        (species.scale_height_km or _AIR_SCALE_HEIGHT_KM) + flat_km,
+        jnp.interp(level_km, *np.transpose(species.resolution_km)),
+    )
+
+
+def _tune(paths: Paths, path_cm: Float[Array, "ray fine"], aim: _Aim) -> VerticalInversion:
+    levels, basis = paths.levels, aim.fine_shape[:, None] * _hats(paths)
+    kernel = path_cm @ basis
+    shape_column = kernel.sum(axis=1)
+    kernel /= shape_column[:, None]
+
+    # A column damps a wave of wavenumber m by (m depth)^-1/2, and the penalty goes as m^4.
+    guess = (aim.target_km / _CUTOFF_TIMES_WIDTH) ** 5 / aim.depth_km
+    weight = levels.used * levels.thickness
+    strength = tune_strength(kernel, weight, levels, aim.level_shape, aim.target_km, guess)
+    to_fine = basis / aim.level_shape[None, :]
+    return VerticalInversion(aim.level_shape, shape_column, to_fine, kernel, strength)
+
+
+def tuned_inversion(
+    species: Species, paths: Paths, path_cm: Float[Array, "ray fine"]
+) -> VerticalInversion:
+    """For columns that weigh the fine levels in a way of their own."""
+    return _tune(paths, path_cm, _aim(species, paths))
+
+
+def tuned_inversions(species: Sequence[Species], paths: Paths) -> list[VerticalInversion]:
+    aims = jax.tree.map(lambda *each: jnp.stack(each), *(_aim(each, paths) for each in species))
+    # A loop is compiled once for all species.
+    tuned = jax.lax.map(lambda aim: _tune(paths, paths.mean_cm[1], aim), aims)
+    return [VerticalInversion._make(parts) for parts in zip(*tuned, strict=True)]
+
+
+def fine_shape(species: Species, paths: Paths) -> Float[Array, " fine"]:
+    return _shape(species, paths, paths.fine_km)

@@ -1,0 +1,14 @@
+from .analysis import nonlinearity as nonlinearity
+from .analysis import select_channels as select_channels
+from .covariances import banded as banded
+from .covariances import dense as dense
+from .covariances import diagonal as diagonal
+from .covariances import exponential as exponential
+from .covariances import patterns as patterns
+from .estimate import Estimate as Estimate
+from .gradient_descent import minimise as minimise
+from .priors import Prior as Prior
+from .priors import tikhonov as tikhonov
+from .problem import Problem as Problem
+from .solving import solve as solve
+from .status import Status as Status

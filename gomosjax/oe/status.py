@@ -1,0 +1,18 @@
+"""How a retrieval by `solve` ended."""
+
+from enum import IntEnum
+
+from gomosjax.oe.levenberg_marquardt import Outcome
+
+
+class Status(IntEnum):
+    """How a retrieval ended. Unless it converged, all its results are NaN."""
+
+    CONVERGED = Outcome.CONVERGED.value
+    STEP_LIMIT = Outcome.STEP_LIMIT.value
+    NOT_FINITE = Outcome.NOT_FINITE.value
+    """The measurement or the model is not finite, or nothing determines part of the state."""
+    BAD_NOISE = 4
+    """The covariance of the noise or of a parameter is not positive definite."""
+    BAD_PRIOR = 5
+    """A prior covariance is not positive definite, or a mean is out of its bounds."""

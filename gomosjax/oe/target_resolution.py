@@ -1,0 +1,130 @@
+"""Tikhonov regularisation whose strength is set, level by level, by a target resolution.
+
+The solution is (K' W K + H' diag(strength) H)^-1 K' W y, with H the second derivative. Levels
+increase, and those not `used` are padding after the last real one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from gomosjax.oe.linalg import solve_positive
+
+_TUNING_STEPS = 3
+_FREE_WIDTHS = 0.9  # levels nearer to an end than this many target widths do not steer the tuning
+_TUNING_RANGE = 6.0  # of the log strength, either side of the first guess
+
+
+class Levels(NamedTuple):
+    """An uneven, padded grid."""
+
+    position: Float[Array, " level"]
+    used: Bool[Array, " level"]
+
+    @property
+    def interior(self) -> Bool[Array, " level"]:
+        """Levels with a real neighbour on both sides."""
+        return jnp.pad(self.used[2:], 1)
+
+    @property
+    def thickness(self) -> Float[Array, " level"]:
+        """The distance between the midpoints to the neighbours; the one step at either end."""
+        step = jnp.diff(self.position)
+        below = jnp.concatenate([step[:1], step])
+        above = jnp.where(jnp.append(self.used[1:], False), jnp.append(step, 0.0), below)
+        return (below + above) / 2
+
+    def second_derivative(self) -> Float[Array, "level level"]:
+        """The matrix H; its rows for the end levels and the padding are zero."""
+        slope = jnp.diff(jnp.eye(self.position.size), axis=0) / jnp.diff(self.position)[:, None]
+        curvature = jnp.pad(jnp.diff(slope, axis=0), ((1, 1), (0, 0))) / self.thickness[:, None]
+        return jnp.where(self.interior[:, None], curvature, 0.0)
+
+
+def kernel_width(
+    averaging_kernel: Float[Array, "level level"], levels: Levels
+) -> Float[Array, " level"]:
+    """Full width at half maximum of each row, taken per unit length and linear between levels.
+
+    Where the end of the grid cuts a row off, the width is twice its other half.
+    """
+    position, index = levels.position, jnp.arange(levels.position.size)
+    rows = jnp.where(levels.used[None, :], averaging_kernel / levels.thickness[None, :], 0.0)
+    peak = jnp.argmax(rows, axis=1)
+    half = rows[index, peak] / 2
+    low = (rows < half[:, None]) & levels.used[None, :]
+    first_below = jnp.where(low & (index[None, :] < peak[:, None]), index[None, :], -1).max(axis=1)
+    first_above = jnp.where(low & (index[None, :] > peak[:, None]), index[None, :], index.size)
+    first_above = first_above.min(axis=1)
+
+    def half_width(outer: Array, inner: Array, found: Array) -> Array:
+        outer, inner = jnp.where(found, outer, peak), jnp.where(found, inner, peak)
+        drop = jnp.where(found, rows[index, inner] - rows[index, outer], 1.0)
+        share = (rows[index, inner] - half) / drop
+        return jnp.abs(
+            position[inner] + share * (position[outer] - position[inner]) - position[peak]
+        )
+
+    has_lower, has_upper = first_below >= 0, first_above < index.size
+    both = half_width(first_below, first_below + 1, has_lower)
+    both += half_width(first_above, first_above - 1, has_upper)
+    return jnp.where(has_lower & has_upper, both, 2 * both)
+
+
+def gain_matrix(
+    jacobian: Float[Array, "sample level"],
+    weight: Float[Array, " sample"],
+    strength: Float[Array, " level"],
+    levels: Levels,
+) -> Float[Array, "level sample"]:
+    """The matrix that turns measurements into the regularised solution."""
+    weighted = jacobian.T * weight[None, :]
+    return _solve(weighted @ jacobian, strength, levels, weighted)
+
+
+def _solve(information: Array, strength: Array, levels: Levels, right: Array) -> Array:
+    curvature = levels.second_derivative()
+    weighted = (strength * levels.thickness)[:, None] * curvature
+    # H' times that, from the three diagonals that H has.
+    below, above = jnp.diagonal(curvature, -1)[:, None], jnp.diagonal(curvature, 1)[:, None]
+    penalty = (
+        jnp.diagonal(curvature)[:, None] * weighted
+        + jnp.pad(below * weighted[1:], ((0, 1), (0, 0)))
+        + jnp.pad(above * weighted[:-1], ((1, 0), (0, 0)))
+    )
+    padding = jnp.diag((~levels.used).astype(float))
+    return solve_positive(information + penalty + padding, right)
+
+
+def tune_strength(
+    jacobian: Float[Array, "sample level"],
+    weight: Float[Array, " sample"],
+    levels: Levels,
+    scale: Float[Array, " level"],
+    target_width: Float[Array, " level"],
+    first_guess: Float[Array, " level"],
+) -> Float[Array, " level"]:
+    """The strength at which the averaging kernel of `scale` times the state has the target width.
+
+    A width goes as the fourth or fifth root of the strength nearby. Each step corrects by that
+    law, averaged over a resolution element, since finer changes of strength move no width. Where
+    the sampling is coarser than the target, the strength falls to its floor.
+    """
+    information = (jacobian.T * weight[None, :]) @ jacobian
+    distance = (levels.position[:, None] - levels.position[None, :]) / target_width[:, None]
+    # The ends of the grid narrow the kernels near them, and no strength undoes that.
+    from_ends = jnp.minimum(distance[:, 0], -distance[:, levels.used.sum() - 1])
+    free = levels.interior * levels.thickness * (1e-6 + (from_ends > _FREE_WIDTHS))
+    nearby = jnp.exp(-8 * distance**2) * free[None, :]
+    nearby /= nearby.sum(axis=1, keepdims=True) + 1e-12
+
+    def correct(_: Array, log_change: Array) -> Array:
+        kernel = _solve(information, first_guess * jnp.exp(log_change), levels, information)
+        width = kernel_width(kernel * scale[:, None] / scale[None, :], levels)
+        shortfall = jnp.log(target_width / jnp.where(width > 0, width, target_width))
+        return jnp.clip(log_change + 5 * nearby @ shortfall, -_TUNING_RANGE, _TUNING_RANGE)
+
+    log_change = jax.lax.fori_loop(0, _TUNING_STEPS, correct, jnp.zeros_like(first_guess))
+    return first_guess * jnp.exp(log_change)

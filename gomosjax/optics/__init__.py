@@ -1,1 +1,0 @@
-"""Cross sections, refractivity, Rayleigh scattering and slit functions."""

@@ -1,0 +1,1 @@
+"""The physics that the geometries share, in pure JAX and NumPy."""

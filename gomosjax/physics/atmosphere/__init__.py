@@ -1,0 +1,1 @@
+"""The air, its climatologies, and the Earth beneath it."""

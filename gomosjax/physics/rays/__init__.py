@@ -1,0 +1,1 @@
+"""Refracted rays through a spherical atmosphere."""

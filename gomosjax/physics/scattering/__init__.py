@@ -1,0 +1,1 @@
+"""Multiple scattering of sunlight in layers, by discrete ordinates."""

@@ -1,0 +1,1 @@
+"""Cross sections, scattering by air and particles, and the Sun."""

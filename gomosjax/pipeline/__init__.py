@@ -1,1 +1,0 @@
-"""From labelled measurements to labelled profiles."""

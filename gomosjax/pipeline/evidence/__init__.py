@@ -1,1 +1,0 @@
-"""`compare`, `grid` and `merge`: inputs in, piece by piece, and one result out."""

@@ -1,1 +1,0 @@
-"""From limb images to the arrays of a retrieval, and back to a dataset."""

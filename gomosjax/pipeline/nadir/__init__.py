@@ -1,1 +1,0 @@
-"""From nadir spectra to ozone, one ground pixel after another."""

@@ -1,1 +1,0 @@
-"""From GOMOS Level 1b to labelled profiles."""

@@ -1,1 +1,0 @@
-"""From pointing data, photometers or tables to temperature profiles."""

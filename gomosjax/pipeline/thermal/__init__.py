@@ -1,1 +1,0 @@
-"""From IASI spectra to the arrays of a thermal retrieval, and back to a dataset."""

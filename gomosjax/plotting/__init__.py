@@ -1,1 +1,0 @@
-"""Figures of profiles, kernels and spectra."""

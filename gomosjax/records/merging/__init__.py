@@ -1,1 +1,0 @@
-"""Many sensors into one record, as the Ozone CCI ATBD does it."""

@@ -1,1 +1,0 @@
-"""The published algorithms, each a model plus an inversion."""

@@ -1,1 +1,0 @@
-"""Ozone from sunlight scattered in the limb."""

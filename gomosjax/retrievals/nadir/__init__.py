@@ -1,1 +1,0 @@
-"""The nadir ozone algorithms."""

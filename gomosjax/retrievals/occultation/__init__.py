@@ -1,1 +1,0 @@
-"""Gases and aerosol from stellar occultations."""

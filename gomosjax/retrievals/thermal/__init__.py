@@ -1,1 +1,0 @@
-"""FORLI: ozone from the thermal infrared."""

@@ -1,1 +1,0 @@
-"""Simulated measurements, made with the forward models."""

@@ -1,0 +1,6 @@
+"""The steps of a comparison, for use by themselves."""
+
+import lazy_loader
+
+# The public names are listed in `__init__.pyi`. Each loads on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Sondes, lidars, ground totals and other people's satellite products."""
