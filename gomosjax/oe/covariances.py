@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -14,6 +15,7 @@ from gomosjax.oe import banded_matrices as band_algebra
 from gomosjax.oe.linalg import cholesky, solve_lower, solve_positive
 
 _MOST_ASYMMETRY = 1e-6  # of a correlation; it admits a matrix that was stored as float32
+_LEAST_VARIANCE = 1e-9  # added to the diagonal of a prior's correlation, if that is singular
 
 
 class Covariance(eqx.Module):
@@ -59,7 +61,7 @@ def patterns(vectors: Float[ArrayLike, "pattern *shape"]) -> Covariance:
 
 
 def dense(matrix: Float[ArrayLike, "size size"]) -> Covariance:
-    """Any symmetric, positive definite matrix of covariances."""
+    """Any symmetric, positive definite matrix of covariances. A prior's may be semidefinite."""
     return Covariance(matrices=(as_float64(matrix),))
 
 
@@ -84,6 +86,22 @@ def broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:
     except ValueError:
         raise InputError(f"{name} has shape {values.shape}, which does not fit {shape}") from None
     return jnp.broadcast_to(values, shape)
+
+
+def _semidefinite_root(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """Cholesky's factor, also of a matrix that is singular, as a Gaussian correlation is.
+
+    Such a one is given a trace of independent variance, 3e-5 of each standard deviation. An element
+    without any variance gets a row of zeros. The factor is NaN if the matrix is indefinite.
+    """
+    fixed = (matrix == 0).all(axis=1)
+    scale = jnp.sqrt(jnp.where(fixed, 1.0, jnp.diag(matrix)))
+    correlation = matrix / jnp.outer(scale, scale) + jnp.diag(fixed.astype(float))
+    pivots = jnp.diag(cholesky(jax.lax.stop_gradient(correlation)))
+    added = jnp.where((pivots**2 > _LEAST_VARIANCE).all(), 0.0, _LEAST_VARIANCE)
+    root = cholesky(correlation + added * jnp.eye(len(matrix)))
+    symmetric = jnp.abs(correlation - correlation.T).max() < _MOST_ASYMMETRY
+    return jnp.where(symmetric, jnp.where(fixed, 0.0, scale)[:, None] * root, jnp.nan)
 
 
 class Terms(NamedTuple):
@@ -145,13 +163,15 @@ class Terms(NamedTuple):
             return (rows * self.bands) @ rows.T
         return rows @ self.to_dense() @ rows.T
 
-    def root(self) -> Float[Array, " size *free"]:
+    def root(self, semidefinite: bool = False) -> Float[Array, " size *free"]:
         """A B with B B' = C, or its diagonal if that is all. It holds NaN if C is no covariance."""
         if self.bands is not None and self.is_diagonal:
             return jnp.sqrt(jnp.where(self.bands[0] > 0, self.bands[0], jnp.nan))
         if self.is_singular:
             return self.vectors.T
         matrix = self.to_dense()
+        if semidefinite:
+            return _semidefinite_root(matrix)
         scale = jnp.sqrt(jnp.diag(matrix))
         correlation = matrix / jnp.outer(scale, scale)
         symmetric = jnp.abs(correlation - correlation.T).max() < _MOST_ASYMMETRY

@@ -37,6 +37,9 @@ class Estimate(eqx.Module):
             prior covariance.
         free: The state in the problem's free coordinates.
         free_covariance: The posterior covariance there.
+        last_state: The best state that the search reached, even if it failed. Look at it, or give
+            it as the `start` of another search; it has no derivative, and is no result.
+        cost_history: The cost of the best state after each iteration, and NaN after the last.
     """
 
     state: PyTree[Array]
@@ -53,6 +56,8 @@ class Estimate(eqx.Module):
     information_bits: Float[Array, " *batch"]
     free: Float[Array, " *batch free"]
     free_covariance: Float[Array, " *batch free free"]
+    last_state: PyTree[Array]
+    cost_history: Float[Array, " *batch iteration"]
     space: StateSpace
 
     @property

@@ -112,6 +112,9 @@ def to_dataset(estimate: Estimate) -> xr.Dataset:
             [*batch, "element", "sample"], np.array(estimate.gain), "by the measurement"
         ),
         "fitted": _label(batch + _axes("sample", samples), np.array(estimate.fitted), "the model"),
+        "cost_history": _label(
+            [*batch, "iteration"], np.array(estimate.cost_history), "after each iteration"
+        ),
     }
     names = [
         f"{e.name}{list(index) if index else ''}" for e in elements for index in np.ndindex(e.shape)

@@ -46,6 +46,8 @@ class Solution(NamedTuple):
     cost: Float[Array, " *batch"]
     iterations: Int[Array, " *batch"]
     outcome: Int[Array, " *batch"]
+    cost_history: Float[Array, " *batch iteration"]
+    """Of the best state after each iteration, then NaN. It is empty unless it was asked for."""
 
 
 def solve_scaled(
@@ -66,6 +68,7 @@ class _Policy(NamedTuple):
     cost_tolerance: float | None
     damping: float | None
     caution: float
+    history: bool
 
 
 def levenberg_marquardt(
@@ -77,6 +80,7 @@ def levenberg_marquardt(
     cost_tolerance: float | None = None,
     damping: float | None = 0.0,
     caution: float = 0.0,
+    history: bool = False,
 ) -> Solution:
     """Minimise a sum of squares, with Marquardt's scaling of the damping.
 
@@ -98,10 +102,11 @@ def levenberg_marquardt(
         damping: Of the first step. With None, every Gauss-Newton step is taken, even uphill.
         caution: This times dx' S^-1 dx is added to the diagonal of the curvature, for a state
             of order one. It fades near the minimum. Steps are then kept to order one too.
+        history: Keep the cost after each iteration.
     """
     require_float64()
     start = jax.lax.stop_gradient(start)
-    policy = _Policy(max_iterations, tolerance, cost_tolerance, damping, caution)
+    policy = _Policy(max_iterations, tolerance, cost_tolerance, damping, caution, history)
     return _minimise(eqx.filter_closure_convert(linearise, start), start, policy=policy)
 
 
@@ -114,6 +119,7 @@ class _Search(NamedTuple):
     """The largest diagonal of the curvature so far, which scales the damping (More 1978)."""
     iterations: Array
     converged: Array
+    cost_history: Array
 
 
 def _judge(search: _Search, cost: Array) -> tuple[Array, Array]:
@@ -157,8 +163,11 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
     if policy.cost_tolerance is not None:
         change = jnp.maximum(jnp.abs(search.equations.cost - tried.cost), remaining)
         converged &= change < policy.cost_tolerance * jnp.maximum(equations.cost, 1.0)
+    costs = search.cost_history
+    if policy.history:
+        costs = costs.at[search.iterations].set(equations.cost)
     return _Search(
-        state, equations, state + step, damping, stiffness, search.iterations + 1, converged
+        state, equations, state + step, damping, stiffness, search.iterations + 1, converged, costs
     )
 
 
@@ -171,7 +180,14 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
     # The first pass of the loop evaluates the start, so that `linearise` is compiled once.
     blank = NormalEquations(jnp.asarray(jnp.inf), jnp.zeros_like(start), jnp.eye(start.size))
     first = _Search(
-        start, blank, start, jnp.zeros(()), 0 * start, jnp.asarray(0), jnp.asarray(False)
+        state=start,
+        equations=blank,
+        trial=start,
+        damping=jnp.zeros(()),
+        stiffness=jnp.zeros_like(start),
+        iterations=jnp.asarray(0),
+        converged=jnp.asarray(False),
+        cost_history=jnp.full(policy.max_iterations if policy.history else 0, jnp.nan),
     )
     last = jax.lax.while_loop(unfinished, lambda now: _iterate(linearise, policy, now), first)
 
@@ -187,6 +203,7 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
         cost=jnp.maximum(cost - descent @ step, 0.0),
         iterations=last.iterations,
         outcome=jnp.where(converged, Outcome.CONVERGED.value, failure),
+        cost_history=last.cost_history,
     )
 
 
@@ -219,4 +236,5 @@ def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[So
     move = root @ white_move
     _, equations = eqx.filter_jvp(lambda f, x: f(x), (linearise, state), (change, move))
     moved = move, -covariance @ equations.curvature @ covariance, equations.cost
-    return solution, Solution._make([*(jnp.where(good, x, 0.0) for x in moved), None, None])
+    tangents = [jnp.where(good, x, 0.0) for x in moved]
+    return solution, Solution._make([*tangents, None, None, jnp.zeros_like(solution.cost_history)])

@@ -150,7 +150,8 @@ class Element(eqx.Module):
                 )
         root = terms[0].sigma if terms else jnp.ones(prior.mean.size)
         if prior.covariance is not None:
-            root = Terms.of(prior.covariance, shape, f"the prior covariance of {name}").root()
+            covariance = Terms.of(prior.covariance, shape, f"the prior covariance of {name}")
+            root = covariance.root(semidefinite=True)
         labels = name, shape, prior.bounds, prior.units, prior.covariance is not None
         return cls(prior.mean.ravel(), root, prior.smoothness, prior.position, *labels)
 
@@ -182,7 +183,9 @@ class Element(eqx.Module):
         if self.root.ndim == 1:
             return departure / self.root
         if self.free_size == self.mean.size:
-            return solve_lower(self.root, departure[:, None])[:, 0]
+            fixed = jnp.diag(self.root) == 0
+            invertible = self.root + jnp.diag(fixed.astype(float))
+            return solve_lower(invertible, jnp.where(fixed, 0.0, departure)[:, None])[:, 0]
         return solve_scaled(self.root.T @ self.root, self.root.T @ departure[:, None], 1e-12)[:, 0]
 
     def residual(self, free: Float[Array, " free"]) -> Float[Array, " row"]:

@@ -11,7 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from gomosjax._base.errors import InputError
 from gomosjax.oe.estimate import Estimate
-from gomosjax.oe.levenberg_marquardt import NormalEquations, levenberg_marquardt, solve_scaled
+from gomosjax.oe.levenberg_marquardt import (
+    NormalEquations,
+    Solution,
+    levenberg_marquardt,
+    solve_scaled,
+)
 from gomosjax.oe.linalg import log_determinant
 from gomosjax.oe.problem import Problem, differentiate
 from gomosjax.oe.status import Status
@@ -87,16 +92,18 @@ def solve(
         cost_tolerance=cost_tolerance,
         damping=damping if method == _METHODS[0] else None,
         caution=caution / problem.measurement.size,
+        history=True,
     )
     status = jnp.where(measured, solution.outcome, Status.NOT_FINITE.value)
+    status = jnp.where(problem.mask.any(), status, Status.NO_MEASUREMENTS.value)
     faults = {Status.BAD_PRIOR: problem.prior_faults(), Status.BAD_NOISE: problem.noise_faults()}
     for code, found in faults.items():
         status = jnp.where(jnp.stack(list(found.values())).any(), code.value, status)
     free = jnp.where(status == Status.CONVERGED.value, solution.state, jax.lax.stop_gradient(first))
-    return _characterise(problem, free, status, solution.iterations)
+    return _characterise(problem, free, status, jax.lax.stop_gradient(solution))
 
 
-def _characterise(problem: Problem, free: Array, status: Array, iterations: Array) -> Estimate:
+def _characterise(problem: Problem, free: Array, status: Array, search: Solution) -> Estimate:
     space, precision = problem.space, problem.space.precision()
     flat, to_state = space.from_free(free), jax.jacfwd(space.from_free)(free)
     model, jacobian = problem.linearised(flat)
@@ -136,7 +143,14 @@ def _characterise(problem: Problem, free: Array, status: Array, iterations: Arra
     finite = jnp.isfinite(cost) & jnp.isfinite(free_covariance).all()
     status = jnp.where(converged & ~finite, Status.NOT_FINITE.value, status)
     results = jax.tree.map(lambda array: jnp.where(converged & finite, array, jnp.nan), results)
-    return Estimate(status=status, iterations=iterations, space=space.labels_only(), **results)
+    return Estimate(
+        status=status,
+        iterations=search.iterations,
+        last_state=jax.lax.stop_gradient(space.unflatten(space.from_free(search.state))),
+        cost_history=search.cost_history,
+        space=space.labels_only(),
+        **results,
+    )
 
 
 def _parameter_jacobian(problem: Problem, flat: Array, name: str) -> Float[Array, "sample size"]:

@@ -6,7 +6,7 @@ from gomosjax.oe.levenberg_marquardt import Outcome
 
 
 class Status(IntEnum):
-    """How a retrieval ended. Unless it converged, all its results are NaN."""
+    """How a retrieval ended. Unless it converged, its results are NaN; `last_state` is kept."""
 
     CONVERGED = Outcome.CONVERGED.value
     STEP_LIMIT = Outcome.STEP_LIMIT.value
@@ -15,4 +15,6 @@ class Status(IntEnum):
     BAD_NOISE = 4
     """The covariance of the noise or of a parameter is not positive definite."""
     BAD_PRIOR = 5
-    """A prior covariance is not positive definite, or a mean is out of its bounds."""
+    """A prior covariance is indefinite, or a mean is out of its bounds."""
+    NO_MEASUREMENTS = 6
+    """The mask leaves no sample, so the result would be the prior."""
