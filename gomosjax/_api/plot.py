@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.atomic import replacing
-from gomosjax._files.conventions import OZONE_DENSITY, RETRIEVED_TEMPERATURE
+from gomosjax._files.conventions import OZONE_COLUMN, OZONE_DENSITY, RETRIEVED_TEMPERATURE
 from gomosjax._files.gridded import key_of
 from gomosjax._files.products import (
     BENDING_ANGLES,
@@ -41,6 +41,8 @@ from gomosjax.occultation.plots.spectra import draw_spectra
 from gomosjax.occultation.plots.temperature import draw_temperature, draw_temperature_kernels
 from gomosjax.validation.curtain import draw_curtain
 from gomosjax.validation.plots import draw_comparison, draw_other_profile, draw_totals
+from gomosjax.validation.quantities import as_rows, ozone_name
+from gomosjax.validation.smoothing import smooth
 
 Product = xr.Dataset | str | os.PathLike[str]
 ALTITUDES_KM = (20.0, 30.0, 45.0, 60.0)
@@ -57,8 +59,18 @@ class _NotebookFigure(Figure):
 
 
 def _open(product: Product) -> xr.Dataset:
-    dataset = product if isinstance(product, xr.Dataset) else read(product)
-    return dataset if "time" in dataset.dims else dataset.expand_dims("time")
+    return as_rows(product if isinstance(product, xr.Dataset) else read(product))
+
+
+def _as_truth(reference: xr.Dataset, row: xr.Dataset) -> xr.Dataset:
+    """A sonde or another producer's profile, on the levels or layers of one of ours."""
+    name = ozone_name(as_rows(row))
+    seen = smooth(reference, row).isel(time=0)
+    if "vertical" not in seen.dims:
+        raise InputError("a total is not drawn against a profile; `compare` sets them side by side")
+    if name == OZONE_COLUMN:  # the kernel needs every layer, so the prior continues the reference
+        return row[["pressure_bounds"]].assign({name: seen.unsmoothed})
+    return row[["altitude"]].assign({name: seen.unsmoothed.where(seen.coverage > 0)})
 
 
 def _pick(dataset: xr.Dataset, row: int) -> xr.Dataset:
@@ -102,8 +114,8 @@ def plot(
             residuals, or a `curtain` of all rows' ozone by latitude and altitude. The default is
             the profiles if there are any, else the spectra.
         row: Which one, counted from 0.
-        truth: Profiles to compare with, as from `simulate`: one row, or as many as `product`.
-            A curtain also takes another producer's, and draws the difference from them.
+        truth: Profiles to compare with, from a simulator, a sonde or another producer: one row, or
+            as many as `product`. Where a sonde ends, layers are continued by the prior.
         altitudes_km: Of an occultation's spectra to draw, by default 20, 30, 45 and 60. Of a
             record, the level nearest the first is drawn; by default that with the most ozone.
 
@@ -113,7 +125,7 @@ def plot(
     dataset, figure = _open(product), _NotebookFigure(layout="constrained")
     true = None if truth is None else _open(truth)
     nadir = content_of(dataset) in (NADIR_OZONE, NADIR_SPECTRA, THERMAL_SPECTRA)
-    truths = [NADIR_OZONE if nadir else PROFILES, *([OZONE_PROFILES] if kind == "curtain" else [])]
+    truths = (NADIR_OZONE if nadir else PROFILES, OZONE_PROFILES, SONDES)
     if true is not None and (
         content_of(true) not in truths or true.sizes["time"] not in (1, dataset.sizes["time"])
     ):
@@ -135,7 +147,10 @@ def plot(
         others = content_of(dataset) in (SONDES, OZONE_PROFILES)
         has_ozone = others or content_of(dataset) in (PROFILES, NADIR_OZONE)
         kind = kind or ("profiles" if has_ozone else "spectra")
-        true = None if true is None else true.isel(time=row % true.sizes["time"])
+        if true is not None:
+            foreign = content_of(true) in (OZONE_PROFILES, SONDES)
+            true = true.isel(time=row % true.sizes["time"])
+            true = _as_truth(true, chosen) if foreign and kind == "profiles" and has_ozone else true
         if kind not in ("profiles", "kernels", "spectra"):
             raise InputError(
                 f"the kind must be profiles, kernels, spectra or curtain, not {kind!r}"

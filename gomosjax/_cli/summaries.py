@@ -75,6 +75,8 @@ def of_screening(screened: xr.Dataset) -> Iterator[str]:
 
 def of_comparison(result: xr.Dataset) -> Iterator[str]:
     yield f"pairs within {result.attrs['collocation']}"
+    if "unpaired" in result.attrs:
+        yield f"note: {result.attrs['unpaired']}"
     if low := result.attrs["sondes_too_low"]:
         yield f"note: {low} sonde(s) ended below {result.attrs['burst_hpa']:g} hPa: left out"
     for number, (south, north) in enumerate(result.band_bounds.values):

@@ -81,6 +81,31 @@ def find_pairs(first: Places, second: Places, distance_km: float | None, hours: 
     return pairs
 
 
+def why_unpaired(rows: Places, references: Places, distance_km: float | None, hours: float) -> str:
+    """For rows without a partner: how many had none in time, none in space, or never both."""
+    count, seconds = rows.seconds.size, np.sort(references.seconds)
+    if not seconds.size:
+        return f"{count} had no usable reference at all"
+    after = np.searchsorted(seconds, rows.seconds)
+    nearest = seconds[np.clip([after - 1, after], 0, seconds.size - 1)]
+    wait_h = np.abs(nearest - rows.seconds).min(axis=0) / 3600
+    chord = cKDTree(references.up).query(rows.up)[0]
+    km = 2 * MEAN_RADIUS_KM * np.arcsin(np.minimum(chord / 2, 1))
+    late = wait_h > hours
+    far = ~late if distance_km is None else ~late & (km > distance_km)
+    reach = "their footprint" if distance_km is None else f"{distance_km:g} km"
+    causes = []
+    if late.any():
+        least = f"the nearest is {wait_h[late].min():.3g} h away"
+        causes.append(f"{late.sum()} had no reference within {hours:g} h ({least})")
+    if far.any():
+        least = f"the nearest is {km[far].min():.0f} km away"
+        causes.append(f"{far.sum()} had one in time, but none within {reach} ({least})")
+    if rest := count - late.sum() - far.sum():
+        causes.append(f"{rest} had one in time and one within {reach}, but not the same one")
+    return "; ".join(causes)
+
+
 def collocate(
     first: xr.Dataset, second: xr.Dataset, *, distance_km: float | None, hours: float
 ) -> xr.Dataset:

@@ -10,7 +10,7 @@ from gomosjax._base.errors import InputError
 from gomosjax._driver.sources import Inputs, Progress, Sources, joint_report
 from gomosjax._files.concatenation import form_of, stack
 from gomosjax._files.conventions import OZONE_COLUMN, label, quantity, to_datetime, values_in
-from gomosjax.validation.collocation import Pairs, check_limits, find_pairs
+from gomosjax.validation.collocation import Pairs, check_limits, find_pairs, why_unpaired
 from gomosjax.validation.comparison import paired, statistics
 from gomosjax.validation.quantities import is_profile, ozone_name
 from gomosjax.validation.regridding import is_layered
@@ -82,7 +82,7 @@ def compare(
 
     Returns:
         The pairs on `time`, and the median and percentiles of their differences on `band` and
-        `level`.
+        `level`. The attribute `unpaired` counts the rows that were not compared, by cause.
 
     Raises:
         InputError: A setting is wrong, or there are no pairs.
@@ -140,11 +140,23 @@ def compare(
         if kept.any():
             parts.append(part.assign(_labelled(sides, own, ground)).isel(time=kept))
             numbers.append(own.first[kept])
+    alone = np.setdiff1d(np.arange(sides[0].row.size), pairs.first)
+    causes = []
+    if alone.size:
+        places = sides[0].places.take(alone), sides[1].places
+        causes.append(why_unpaired(*places, distance_km, hours))
+    if empty := pairs.first.size - sum(map(len, numbers)):
+        causes.append(f"{empty} had a partner, but no unflagged values in common with it")
+    unpaired = f"of {sides[0].row.size} row(s), {'; '.join(causes)}" if causes else ""
     if not parts:
         found = f"{pairs.first.size} pairs lie within {criteria}"
         found += ", and none has values to compare" if pairs.first.size else ""
-        raise InputError(found + f"; {sum(low)} sondes ended below {burst_hpa:g} hPa" * any(low))
+        if any(low):
+            found += f"; {sum(low)} sondes ended below {burst_hpa:g} hPa"
+        raise InputError(f"{found}: {unpaired}" if unpaired else found)
     result = stack(parts).isel(time=np.argsort(np.concatenate(numbers)))
     attrs = {"collocation": criteria, "burst_hpa": burst_hpa, "sondes_too_low": np.int32(sum(low))}
+    if unpaired:
+        attrs["unpaired"] = unpaired
     result = result.assign(statistics(result, edges, requirement_percent))
     return result.assign_attrs(attrs | joint_report(sources))

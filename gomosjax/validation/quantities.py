@@ -37,6 +37,11 @@ def on_levels(rows: xr.Dataset, name: str, units: str) -> Float[np.ndarray, "row
     return np.broadcast_to(values, (rows.sizes["time"], *values.shape))
 
 
+def as_rows(dataset: xr.Dataset) -> xr.Dataset:
+    """One row that has lost its `time` dimension gets it back."""
+    return dataset if "time" in dataset.dims else dataset.expand_dims("time")
+
+
 def is_profile(rows: xr.Dataset, name: str) -> bool:
     return name in rows and "vertical" in rows.variables[name].dims
 

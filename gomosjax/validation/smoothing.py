@@ -17,6 +17,7 @@ from gomosjax._files.conventions import (
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
 from gomosjax.validation import weights
 from gomosjax.validation.quantities import (
+    as_rows,
     is_profile,
     on_levels,
     ozone_name,
@@ -192,7 +193,8 @@ def smooth(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
     converted with the retrieval's.
 
     Args:
-        reference: Profiles or totals: one row, or one for each retrieval.
+        reference: Profiles or totals: one row, or one for each retrieval. A row that was
+            chosen with `isel(time=n)` will do, here and for the retrievals.
         retrievals: Profiles on levels or layers, or totals. Without a kernel nothing is smoothed.
 
     Returns:
@@ -202,7 +204,11 @@ def smooth(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
     Raises:
         InputError: The two cannot be brought to one grid or quantity.
     """
+    reference, retrievals = (as_rows(each) for each in (reference, retrievals))
     count = retrievals.sizes["time"]
+    if not count or not reference.sizes["time"]:
+        empty = "the reference has" if count else "the retrievals have"
+        raise InputError(f"{empty} no rows; if they came from `collocate`, it found no pair")
     if reference.sizes["time"] not in (1, count):
         raise InputError(f"the reference must have one row, or {count}")
     matched = np.arange(count) % reference.sizes["time"]
