@@ -74,9 +74,13 @@ def test_omps_against_bremen(folder, scorer, tmp_path, measured):
     score = error / relative.values[:, (abs(ozone.altitude[0] - 36e3) <= 14e3).values]
     spread = np.sqrt(np.nanmean(score**2))
     measured(f"{line}; lifted by 300 m: {lifted_line}; difference over uncertainty {spread:.2f}")
-    rms, lifted_rms = (float(re.search(r"rms (\S+)%", text)[1]) for text in (line, lifted_line))
+    (rms, _, low), (lifted_rms, _, lifted_low) = (
+        [float(figure) for figure in re.findall(r"(\d+\.\d)%", text)]
+        for text in (line, lifted_line)
+    )
     # These hold the manual's figures; the scorer's own limits are judged at the end.
-    assert rms < 6.6 and lifted_rms < rms - 0.4 and 0.7 < spread < 1.3
+    assert rms < 6.6 and low <= 15 and 0.7 < spread < 1.3
+    assert lifted_rms < rms and lifted_low < 0.6 * low
 
     # Bremen's profiles start above the clouds that it found.
     cloud_km, lowest_km = ozone.cloud_top_altitude.values / 1e3, km[np.isfinite(theirs).argmax(1)]

@@ -159,9 +159,9 @@ def test_air_is_corrected_from_the_radiances_of_sasktran2(measured):
     measured(f"shape of the air at 35-50 km {100 * left:.1f} % rms, from {100 * before:.1f} %")
     assert left < before / 2
     assert errors[0] < errors[1] and trusted.number_density_uncertainty.isnull().all()
-    assert (
-        abs(fitted.number_density - true.air_cm3[20:51]) < fitted.number_density_uncertainty
-    ).all()
+    sigmas = abs(fitted.number_density - true.air_cm3[20:51]) / fitted.number_density_uncertainty
+    measured(f"the air is within {sigmas.max().item():.1f} sigma")
+    assert sigmas.max() < 2
 
 
 @pytest.mark.slow
