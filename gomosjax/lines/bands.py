@@ -15,7 +15,8 @@ from gomosjax.lines.voigt import LineList
 from gomosjax.physics.spectroscopy.cross_sections import STILL_ABSORBING
 
 _LEAST_LINES = 5
-_END_PER_CM = 2.0  # in any band, lines of the full strength lie closer than twice this
+_END_PER_CM = 2.0  # the lines this near to an end show how strong the band is there
+_MOST_SHORT = 0.1  # of the range; the lines of a sparse band may end this far within it
 
 
 class Band(NamedTuple):
@@ -35,7 +36,7 @@ def _is_cut_off(lines: LineList, first_per_cm: float, last_per_cm: float) -> boo
         (centres.max(), last_per_cm - centres.max()),
     )
     return any(
-        short_per_cm > 2 * _END_PER_CM
+        short_per_cm > _MOST_SHORT * (last_per_cm - first_per_cm)
         and strengths[np.abs(centres - end_per_cm) < _END_PER_CM].max() > STILL_ABSORBING * peak
         for end_per_cm, short_per_cm in ends
     )

@@ -150,6 +150,7 @@ def test_a_sun_normalised_spectrum_is_fitted_like_its_radiance(spectra, error, t
         gomosjax.retrieve(ratios, recipe="opera", solar=sun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ring", "shift_nm", "noise", "shown"),
     [(0, 0, 0.003, False), (0, 0, 0, False), (0.04, 0, 0.003, True), (0, 0.01, 0.003, True)],

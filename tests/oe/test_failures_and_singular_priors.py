@@ -32,6 +32,7 @@ def test_a_singular_prior_gives_the_closed_form(sigma):
     assert_allclose(found.covariance, covariance - gain @ JACOBIAN @ covariance, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_singular_prior_can_be_differentiated_in_its_length():
     def first(length_km):
         return oe.solve(linear(gaussian(length_km))).state[0]

@@ -46,6 +46,7 @@ def test_a_band_cut_by_harp_is_mended_with_a_warning(tmp_path):
     np.testing.assert_allclose(found, CHANNELS[1500:1800])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [b"", b"0138829900"])
 def test_bufr_behind_a_bulletin_header(shared, length, tmp_path):
     pytest.importorskip("eccodes", reason="needs the bufr extra")
