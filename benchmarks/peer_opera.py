@@ -152,9 +152,9 @@ def estimate(forward, measured, sigma, mean, root, settings, caution):
         return (measured - model) / sigma @ rows - free, rows.T @ rows + unit
 
     for iterations in range(1, settings.max_iterations + 1):
-        descent, curvature = linearise(free)
-        step = np.linalg.solve(curvature, descent)
-        if (remaining := descent @ step) < settings.state_tolerance * mean.size:
+        gradient, hessian = linearise(free)
+        step = np.linalg.solve(hessian, gradient)
+        if (remaining := gradient @ step) < settings.state_tolerance * mean.size:
             free += step
             # Ours too takes its errors from a Jacobian at the solution.
             spread = root @ np.linalg.inv(linearise(free)[1])
@@ -164,7 +164,7 @@ def estimate(forward, measured, sigma, mean, root, settings, caution):
                 "kernel": unit - spread @ np.linalg.inv(root),
                 "iterations": iterations,
             }
-        step = np.linalg.solve(curvature + caution * remaining * unit, descent)
+        step = np.linalg.solve(hessian + caution * remaining * unit, gradient)
         free += step / max(np.sqrt(np.mean(step**2)) / LONGEST_STEP, 1.0)
     raise RuntimeError("the iteration on SASKTRAN2 did not converge")
 

@@ -66,21 +66,21 @@ class _Linear(NamedTuple):
 
     @property
     def weighted(self) -> Float[Array, "ray unknown free"]:
-        return self.rays.curvature @ self.jacobian
+        return self.rays.hessian @ self.jacobian
 
     def total(self, free: Float[Array, " free"]) -> NormalEquations:
         """For the whole state, if `rays` were evaluated at `free`."""
         return NormalEquations(
             self.rays.cost.sum() + free @ free,
-            jnp.tensordot(self.rays.descent, self.jacobian) - free,
+            jnp.tensordot(self.rays.gradient, self.jacobian) - free,
             jnp.tensordot(self.jacobian, self.weighted, ((0, 1), (0, 1))) + jnp.eye(free.size),
         )
 
     def nearest(self, columns: Float[Array, "ray unknown"]) -> Float[Array, " free"]:
         """One Gauss-Newton step from any columns at which `rays` were evaluated."""
         total = self.total(jnp.zeros(self.jacobian.shape[2]))
-        descent = total.descent + jnp.tensordot(columns - self.prior_columns, self.weighted)
-        return solve_scaled(total.curvature, descent[:, None], 0.0)[:, 0]
+        gradient = total.gradient + jnp.tensordot(columns - self.prior_columns, self.weighted)
+        return solve_scaled(total.hessian, gradient[:, None], 0.0)[:, 0]
 
 
 def _weigh(rays: NormalEquations, weight: Float[Array, " ray"]) -> NormalEquations:
@@ -114,10 +114,10 @@ def _chi_square(rays: NormalEquations, spectra: Spectrum, few_channels: bool) ->
     if few_channels:
         return rays.cost / jnp.maximum(pixels, 1)
     # Padding has no weight, and an interferer may have no band among a ray's pixels.
-    blank = jnp.diagonal(rays.curvature, axis1=1, axis2=2) == 0
-    curvature = rays.curvature + jax.vmap(jnp.diag)(blank.astype(float))
-    steps = jax.vmap(solve_scaled, (0, 0, None))(curvature, rays.descent[..., None], _REFIT_DAMPING)
-    return (rays.cost - (rays.descent * steps[..., 0]).sum(axis=1)) / (pixels - steps.shape[1])
+    blank = jnp.diagonal(rays.hessian, axis1=1, axis2=2) == 0
+    hessian = rays.hessian + jax.vmap(jnp.diag)(blank.astype(float))
+    steps = jax.vmap(solve_scaled, (0, 0, None))(hessian, rays.gradient[..., None], _REFIT_DAMPING)
+    return (rays.cost - (rays.gradient * steps[..., 0]).sum(axis=1)) / (pixels - steps.shape[1])
 
 
 def _with_air(spectra: Spectrum, pixel_nm: Array) -> Spectrum:
@@ -151,15 +151,15 @@ def _without_own_prior(
     Letting each ray's column go free takes that direction out of the ray's equations. The rest is
     solved again, and the column follows by back-substitution.
     """
-    sigma = jax.lax.rsqrt(jnp.where(used, linear.rays.curvature[:, unknown, unknown], 1.0))
+    sigma = jax.lax.rsqrt(jnp.where(used, linear.rays.hessian[:, unknown, unknown], 1.0))
     coupling = sigma[:, None] * linear.weighted[:, unknown]
-    pull = sigma * linear.rays.descent[:, unknown]
+    pull = sigma * linear.rays.gradient[:, unknown]
     others = sigma[:, None] * coupling - used[:, None] * linear.jacobian[:, unknown]
-    response = solve_positive(total.curvature - coupling.T @ coupling, others.T)
+    response = solve_positive(total.hessian - coupling.T @ coupling, others.T)
     value = (
         linear.columns(free)[:, unknown]
         + sigma * pull
-        - (total.descent - pull @ coupling) @ response
+        - (total.gradient - pull @ coupling) @ response
     )
     covariance = jnp.diag(sigma**2) + others @ response
     return _Columns(value, covariance, response.T @ (is_prior[:, None] * response))

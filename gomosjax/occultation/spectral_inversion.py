@@ -83,11 +83,11 @@ def first_guess(
     # A bin that is not clear keeps a little weight, so that the equations stay regular.
     weight = jnp.where(clear, information * ratio**2, 1e-9)
     products = DiagonalCovariance(weight).weigh(rows)
-    curvature = products[:-1, :-1] + (0 if precision is None else jnp.diag(precision))
+    hessian = products[:-1, :-1] + (0 if precision is None else jnp.diag(precision))
     # Few clear bins can be met by huge terms that cancel there and blacken all the rest, where
     # the fit then feels no slope. This damping is a prior on each term's depth in those bins.
     damping = 1e-9 + 1 / (_USUAL_DEPTH**2 * weight.sum())
-    return solve_scaled(curvature, products[:-1, -1:], damping)[:, 0]
+    return solve_scaled(hessian, products[:-1, -1:], damping)[:, 0]
 
 
 def normal_equations(
@@ -97,8 +97,8 @@ def normal_equations(
     residual, basis = spectrum.measured - model, spectrum.basis
     if isinstance(covariance, DiagonalCovariance):
         weighted = covariance.weight * residual
-        curvature = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
-        return NormalEquations(weighted @ residual, basis @ (slope * weighted), curvature)
+        hessian = DiagonalCovariance(covariance.weight * slope**2).weigh(basis)
+        return NormalEquations(weighted @ residual, basis @ (slope * weighted), hessian)
     # Made pixel by pixel, as the sweep reads it; stacking rows would cost two more copies.
     is_residual = jnp.arange(len(basis) + 1)[None, :] == len(basis)
     jacobian = slope[:, None] * jnp.pad(basis.T, ((0, 0), (0, 1)))
@@ -118,12 +118,12 @@ def fit_spectrum(
     """Minimise chi-square over the columns. `precision` is that of a prior about zero."""
 
     def linearise(columns: Array) -> NormalEquations:
-        cost, descent, curvature = normal_equations(spectrum, covariance, columns)
+        cost, gradient, hessian = normal_equations(spectrum, covariance, columns)
         if precision is None:
-            return NormalEquations(cost, descent, curvature)
+            return NormalEquations(cost, gradient, hessian)
         pull = precision * columns
         return NormalEquations(
-            cost + pull @ columns, descent - pull, curvature + jnp.diag(precision)
+            cost + pull @ columns, gradient - pull, hessian + jnp.diag(precision)
         )
 
     return levenberg_marquardt(linearise, start, max_iterations=max_iterations, tolerance=tolerance)

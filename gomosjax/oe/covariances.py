@@ -1,7 +1,7 @@
 """The covariances that users write, as sums of diagonal, banded, low-rank and dense terms."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gomosjax._base.arrays import array_module
 from gomosjax._base.errors import InputError
 from gomosjax._base.precision import as_float64
 from gomosjax.oe import banded_matrices as band_algebra
@@ -76,8 +77,25 @@ def exponential(
     if position.ndim != 1:
         raise InputError(f"exponential: position has shape {position.shape}; it must be a vector")
     sigma = broadcast(as_float64(sigma), position.shape, "exponential: sigma")
-    distance = jnp.abs(position[:, None] - position[None, :])
-    return dense(jnp.outer(sigma, sigma) * jnp.exp(-distance / as_float64(length)))
+    return dense(exponential_matrix(sigma, position, as_float64(length)))
+
+
+def exponential_matrix(sigma: Any, position: Any, length: Any) -> Any:
+    """sigma_i sigma_j exp(-|position_i - position_j| / length), in NumPy or JAX as given."""
+    xp = array_module(sigma, position, length)
+    sigma = xp.broadcast_to(sigma, position.shape)
+    return xp.outer(sigma, sigma) * xp.exp(-xp.abs(position[:, None] - position[None, :]) / length)
+
+
+def exponential_root(position: Any, length: Any) -> Any:
+    """The Cholesky factor of that correlation, in closed form, for increasing positions.
+
+    Each value is its lower neighbour's times exp(-step / length), plus independent noise.
+    """
+    xp = array_module(position, length)
+    distance = (position[:, None] - position[None, :]) / length
+    fresh = xp.append(1.0, xp.sqrt(-xp.expm1(-2 * xp.diff(position) / length)))
+    return xp.tril(xp.exp(-xp.tril(distance))) * fresh[None, :]
 
 
 def broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -205,8 +223,8 @@ class Whitener(NamedTuple):
         vectors = band_algebra.whiten(factor, terms.vectors.T)
         if not vectors.size:
             return cls(factor, vectors, vectors.T)
-        curvature = jnp.eye(vectors.shape[1]) + vectors.T @ vectors
-        return cls(factor, vectors, solve_positive(curvature, vectors.T))
+        hessian = jnp.eye(vectors.shape[1]) + vectors.T @ vectors
+        return cls(factor, vectors, solve_positive(hessian, vectors.T))
 
     def __call__(self, right: Float[Array, "size column"]) -> Float[Array, "row column"]:
         if self.patterns is None or self.estimator is None:

@@ -32,10 +32,10 @@ class NormalEquations(NamedTuple):
 
     cost: Float[Array, " *batch"]
     """r' C^-1 r"""
-    descent: Float[Array, " *batch state"]
-    """J' C^-1 r, with r the measurement less the model"""
-    curvature: Float[Array, " *batch state state"]
-    """J' C^-1 J"""
+    gradient: Float[Array, " *batch state"]
+    """J' C^-1 r, with r the measurement less the model: that of the log-likelihood, -cost / 2"""
+    hessian: Float[Array, " *batch state state"]
+    """J' C^-1 J: that of cost / 2, as Gauss and Newton approximate it"""
 
 
 class Solution(NamedTuple):
@@ -100,7 +100,7 @@ def levenberg_marquardt(
         cost_tolerance: On the last change of the cost and on the next one, over the cost or
             one, whichever is more.
         damping: Of the first step. With None, every Gauss-Newton step is taken, even uphill.
-        caution: This times dx' S^-1 dx is added to the diagonal of the curvature, for a state
+        caution: This times dx' S^-1 dx is added to the diagonal of the Hessian, for a state
             of order one. It fades near the minimum. Steps are then kept to order one too.
         history: Keep the cost after each iteration.
     """
@@ -115,8 +115,8 @@ class _Search(NamedTuple):
     equations: NormalEquations
     trial: Array
     damping: Array
-    stiffness: Array
-    """The largest diagonal of the curvature so far, which scales the damping (More 1978)."""
+    marquardt_scale: Array
+    """The largest diagonal of the Hessian so far, which scales the damping (More 1978)."""
     iterations: Array
     converged: Array
     cost_history: Array
@@ -124,14 +124,14 @@ class _Search(NamedTuple):
 
 def _judge(search: _Search, cost: Array) -> tuple[Array, Array]:
     """Whether to accept the trial that has this cost, and the next damping."""
-    move, (old_cost, descent, curvature) = search.trial - search.state, search.equations
-    bend = move @ curvature @ move
-    promised = 2 * descent @ move - bend
+    move, (old_cost, gradient, hessian) = search.trial - search.state, search.equations
+    bend = move @ hessian @ move
+    promised = 2 * gradient @ move - bend
     # Close to the minimum the gradient still points the way, but the cost is all rounding.
     unseen = jnp.maximum(promised, cost - old_cost) < _COST_ROUNDING * old_cost
     gain = jnp.where(unseen, 1.0, (old_cost - cost) / promised)
     # This much damping halves the last step, however ill-conditioned the problem is.
-    halving = bend / (move**2 @ search.stiffness)
+    halving = bend / (move**2 @ search.marquardt_scale)
     eased = jnp.where(gain > _GOOD_GAIN, search.damping / 10, search.damping)
     return gain >= 0, jnp.where(gain > _POOR_GAIN, eased, 4 * search.damping + halving)
 
@@ -146,17 +146,17 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
         (search.trial, tried),
         (search.state, search.equations),
     )
-    stiffness = jnp.maximum(search.stiffness, jnp.diag(equations.curvature))
-    extra = damping * stiffness / jnp.diag(equations.curvature)
+    marquardt_scale = jnp.maximum(search.marquardt_scale, jnp.diag(equations.hessian))
+    extra = damping * marquardt_scale / jnp.diag(equations.hessian)
     undamped, step = jax.vmap(solve_scaled, (None, None, 0))(
-        equations.curvature, equations.descent[:, None], jnp.outer(jnp.array([0.0, 1.0]), extra)
+        equations.hessian, equations.gradient[:, None], jnp.outer(jnp.array([0.0, 1.0]), extra)
     )[..., 0]
-    remaining, converged = equations.descent @ undamped, jnp.isfinite(equations.cost)
+    remaining, converged = equations.gradient @ undamped, jnp.isfinite(equations.cost)
     if policy.caution:
-        held = equations.curvature + policy.caution * remaining * jnp.eye(step.size)
-        step = solve_scaled(held, equations.descent[:, None], damping * stiffness / jnp.diag(held))[
-            :, 0
-        ]
+        held = equations.hessian + policy.caution * remaining * jnp.eye(step.size)
+        step = solve_scaled(
+            held, equations.gradient[:, None], damping * marquardt_scale / jnp.diag(held)
+        )[:, 0]
         step *= jax.lax.rsqrt(jnp.maximum(step @ step / (_LONGEST_STEP**2 * step.size), 1.0))
     if policy.tolerance is not None:
         converged &= remaining < policy.tolerance
@@ -167,7 +167,14 @@ def _iterate(linearise: Linearise, policy: _Policy, search: _Search) -> _Search:
     if policy.history:
         costs = costs.at[search.iterations].set(equations.cost)
     return _Search(
-        state, equations, state + step, damping, stiffness, search.iterations + 1, converged, costs
+        state,
+        equations,
+        state + step,
+        damping,
+        marquardt_scale,
+        search.iterations + 1,
+        converged,
+        costs,
     )
 
 
@@ -184,23 +191,23 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
         equations=blank,
         trial=start,
         damping=jnp.zeros(()),
-        stiffness=jnp.zeros_like(start),
+        marquardt_scale=jnp.zeros_like(start),
         iterations=jnp.asarray(0),
         converged=jnp.asarray(False),
         cost_history=jnp.full(policy.max_iterations if policy.history else 0, jnp.nan),
     )
     last = jax.lax.while_loop(unfinished, lambda now: _iterate(linearise, policy, now), first)
 
-    cost, descent, curvature = last.equations
-    covariance = solve_scaled(curvature, jnp.eye(start.size), 0.0)
+    cost, gradient, hessian = last.equations
+    covariance = solve_scaled(hessian, jnp.eye(start.size), 0.0)
     finite = jnp.isfinite(cost) & jnp.isfinite(covariance).all()
     converged = finite & last.converged
-    step = jnp.where(converged, covariance @ descent, 0.0)
+    step = jnp.where(converged, covariance @ gradient, 0.0)
     failure = jnp.where(finite, Outcome.STEP_LIMIT.value, Outcome.NOT_FINITE.value)
     return Solution(
         state=last.state + step,
         covariance=covariance,
-        cost=jnp.maximum(cost - descent @ step, 0.0),
+        cost=jnp.maximum(cost - gradient @ step, 0.0),
         iterations=last.iterations,
         outcome=jnp.where(converged, Outcome.CONVERGED.value, failure),
         cost_history=last.cost_history,
@@ -211,8 +218,8 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
 def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[Solution, Solution]:
     """The gradient of the cost stays zero, so the state moves by -Hessian^-1 d(gradient).
 
-    The Hessian is the true one: the curvature lacks its term in the residuals. The two are close,
-    so after whitening with the curvature, conjugate gradients need only a few products.
+    The Hessian is the true one; Gauss-Newton's lacks the term in the residuals. The two are close,
+    so after whitening with the latter, conjugate gradients need only a few products.
     """
     (linearise, start), (change, _) = primals, tangents
     solution = _minimise(linearise, start, policy=policy)
@@ -220,13 +227,13 @@ def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[So
     state = jnp.where(good, solution.state, start)
     change = jax.tree.map(lambda leaf: jnp.where(good, leaf, 0.0), change)
 
-    def gradient(function: Linearise, at: Array = state) -> Array:
+    def cost_gradient(function: Linearise, at: Array = state) -> Array:
         return jax.grad(lambda x: function(x).cost)(at)
 
     covariance = jnp.where(good, solution.covariance, unit)
     root = cholesky(covariance)
-    _, along = jax.linearize(lambda at: gradient(linearise, at), state)
-    _, push = eqx.filter_jvp(gradient, (linearise,), (change,))
+    _, along = jax.linearize(lambda at: cost_gradient(linearise, at), state)
+    _, push = eqx.filter_jvp(cost_gradient, (linearise,), (change,))
     white_move = jax.lax.custom_linear_solve(
         lambda white: jnp.where(good, root.T @ along(root @ white), white),
         jnp.where(good, -root.T @ push, 0.0),
@@ -235,6 +242,6 @@ def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[So
     )
     move = root @ white_move
     _, equations = eqx.filter_jvp(lambda f, x: f(x), (linearise, state), (change, move))
-    moved = move, -covariance @ equations.curvature @ covariance, equations.cost
+    moved = move, -covariance @ equations.hessian @ covariance, equations.cost
     tangents = [jnp.where(good, x, 0.0) for x in moved]
     return solution, Solution._make([*tangents, None, None, jnp.zeros_like(solution.cost_history)])

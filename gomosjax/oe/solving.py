@@ -18,6 +18,7 @@ from gomosjax.oe.levenberg_marquardt import (
     solve_scaled,
 )
 from gomosjax.oe.linalg import log_determinant
+from gomosjax.oe.posterior import Posterior
 from gomosjax.oe.problem import Problem, differentiate
 from gomosjax.oe.status import Status
 
@@ -45,7 +46,7 @@ def solve(
         problem: What to solve. For a batch, make it inside a function and `jax.vmap` that.
         start: The first guess, built like the prior; by default the prior mean.
         method: Gauss-Newton takes every step in full. Levenberg-Marquardt damps them as needed.
-        damping: Of its first step, over the diagonal of the curvature. Try 1 to 100 from a poor
+        damping: Of its first step, over the diagonal of the Hessian. Try 1 to 100 from a poor
             first guess.
         caution: While far from the minimum, trust the measurement less: this share of the misfit
             that the next step would remove counts as noise, and no step goes much beyond one
@@ -109,26 +110,25 @@ def _characterise(problem: Problem, free: Array, status: Array, search: Solution
     model, jacobian = problem.linearised(flat)
     white, transpose = jax.vjp(lambda matrix: problem.whiten(matrix), jacobian)
     rows = white @ to_state
-    curvature = rows.T @ rows + precision
-    free_covariance = solve_scaled(curvature, jnp.eye(free.size), 0.0)
-    spread = to_state @ free_covariance
-    white_gain = spread @ rows.T
-    gain = transpose(white_gain.T)[0].T
-    errors = {"noise": white_gain @ white_gain.T, "smoothing": spread @ precision @ spread.T}
+    hessian = rows.T @ rows + precision
+    free_covariance = solve_scaled(hessian, jnp.eye(free.size), 0.0)
+    posterior = Posterior.of(free_covariance, precision, white, to_state)
+    gain = transpose(posterior.white_gain.T)[0].T
+    errors = {"noise": posterior.noise_covariance, "smoothing": posterior.smoothing_covariance}
     for name, terms in problem.parameter_errors.items():
         errors[name] = terms.project(gain @ _parameter_jacobian(problem, flat, name))
 
     unconstrained = sum(element.unconstrained for element in space.elements)
     bits = jnp.asarray(jnp.inf)
     if not unconstrained:
-        bits = (log_determinant(curvature) - log_determinant(precision)) / np.log(4)
+        bits = (log_determinant(hessian) - log_determinant(precision)) / np.log(4)
     chi_square = jnp.sum(problem.misfit(model) ** 2)
     cost = chi_square + jnp.sum(space.residual(free) ** 2)
     freedom = problem.mask.sum() - unconstrained
     results = {
         "state": space.unflatten(flat),
         "errors": errors,
-        "averaging_kernel": white_gain @ white,
+        "averaging_kernel": posterior.averaging_kernel,
         "gain": gain,
         "jacobian": jacobian,
         "fitted": jnp.where(problem.mask, model.reshape(problem.mask.shape), jnp.nan),
