@@ -10,7 +10,7 @@ from timing import Row, race, ratio_row
 
 from gomosjax.limb import Sight
 from gomosjax.limb.forward_model import Light
-from gomosjax.limb.scene import View, linearise
+from gomosjax.limb.weighting_functions import View, linearise
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from limb_support import TYPICAL, medium_of, sasktran, sasktran_radiance

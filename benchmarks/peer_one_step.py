@@ -19,8 +19,9 @@ from skretrieval.retrieval import ForwardModel, RetrievalTarget
 from skretrieval.retrieval.rodgers import Rodgers
 
 import gomosjax
+from gomosjax import load_recipe
+from gomosjax.occultation.algorithm import OccultationAlgorithm
 from gomosjax.occultation.level1.prepare import prepare
-from gomosjax.occultation.setup import Setup
 from gomosjax.occultation.simulation.scene import typical_atmosphere
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.rays.refraction import bend, line_of_sight_km
@@ -99,7 +100,7 @@ def elements(setup, occultation, level_km, grid_km, nm, rayleigh_per_m):
     kelvin = np.interp(level_km, ALTITUDE_KM, occultation.temperature_k)
     gases = zip(setup.recipe.spectral.gases, tables.absorbers, occultation.prior_cm3, strict=True)
     for gas, absorber, typical_cm3 in gases:
-        rows = [np.interp(nm, tables.wavelength_nm, row) for row in np.transpose(absorber.values)]
+        rows = [np.interp(nm, tables.grid.points, row) for row in np.transpose(absorber.values)]
         cm2 = hats(kelvin, absorber.temperature_k) @ rows
         yield profile(gas, np.interp(level_km, ALTITUDE_KM, typical_cm3), 100 * cm2)
     powers = (500 / nm - 1) ** np.arange(1, len(joint.aerosol_terms) + 1)[:, None]
@@ -152,7 +153,7 @@ class Peer(ForwardModel, RetrievalTarget):
 
 
 def set_up_peer(level1b):
-    setup = Setup.load("one-step", None)
+    setup = OccultationAlgorithm(load_recipe("one-step"))
     occultation = prepare(level1b, setup.recipe).occultation
     used, seen = occultation.used, occultation.weight.any(axis=0)
     level_km, nm = occultation.tangent_km[used], occultation.pixel_nm[seen]

@@ -17,6 +17,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 import gomosjax
+from gomosjax import load_recipe
+from gomosjax.nadir.inputs import MeasurementVector
 from gomosjax.nadir.measurements import measurements
 from gomosjax.nadir.prepare import prepare
 from gomosjax.nadir.setup import Calibration, NadirSetup
@@ -90,11 +92,11 @@ def scatterer(solver, angles, boundary_km, rayleigh, depolarisation, multiple):
     return scatter
 
 
-def slit_matrix(detector, pixel_nm):
+def slit_matrix(spectral, pixel_nm):
     """From the radiance of a unit Sun on the grid to pixels."""
-    grid_nm = np.asarray(detector.wavelength_nm)
-    weights = np.asarray(detector.slit.at(pixel_nm, grid_nm - pixel_nm[:, None]))
-    return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True) * np.asarray(detector.sun))
+    grid_nm = np.asarray(spectral.wavelength_nm)
+    weights = np.asarray(spectral.line_shape.response(pixel_nm, grid_nm - pixel_nm[:, None]))
+    return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True) * np.asarray(spectral.sun))
 
 
 def forward_model(recipe, window, pixel, accelerated):
@@ -115,9 +117,12 @@ def forward_model(recipe, window, pixel, accelerated):
     once = scatterer(solver, angles, air.boundary_km, rayleigh, depolarisation, multiple=False)
     coarse = air.boundary_km[::merged], summed(rayleigh[:, nodes], merged), depolarisation[nodes]
     again = scatterer(solver, angles, *coarse, multiple=True)
-    pixel_nm, is_clear = spectrum.pixel_nm[used], np.asarray(spectrum.is_clear)[used]
-    sun = slit_matrix(window.detector, spectrum.sun_nm[used]).sum(axis=1)
-    slit = sparse.diags_array(1 / sun) @ slit_matrix(window.detector, pixel_nm)
+    pixel_nm, is_logarithm = (
+        spectrum.pixel_nm[used],
+        np.asarray(MeasurementVector.of(spectrum, recipe.fit).is_logarithm)[used],
+    )
+    sun = slit_matrix(window.spectral, spectrum.sun_nm[used]).sum(axis=1)
+    slit = sparse.diags_array(1 / sun) @ slit_matrix(window.spectral, pixel_nm)
     by_offset = (pixel_nm < recipe.fit.offset_below_nm) / spectrum.irradiance[used]
     parts = recipe.grid.sublayers
 
@@ -136,8 +141,8 @@ def forward_model(recipe, window, pixel, accelerated):
         gain = 1 + share @ weights
         ratio = slit @ (single * gain) + offset * by_offset
         jacobian = np.c_[slit @ (by_single * gain + single * (by_share @ weights)).T, by_offset]
-        scale = np.where(is_clear, ratio, 1.0)
-        return np.where(is_clear, np.log(scale), ratio), jacobian / scale[:, None]
+        scale = np.where(is_logarithm, ratio, 1.0)
+        return np.where(is_logarithm, np.log(scale), ratio), jacobian / scale[:, None]
 
     return forward
 
@@ -175,16 +180,18 @@ def contest():
     factor = [[1.0, 1.1], [10.0, 0.9], [70.0, 1.2], [500.0, 0.8]]
     one = gomosjax.nadir.simulate(range_nm=(265.0, 330.0), ozone_factor=factor).spectra
     copies = one.isel(time=[0] * COPIES)
-    context = NadirSetup("opera", None, Calibration()).context(one)
+    context = NadirSetup(load_recipe("opera"), None, Calibration()).context(one)
     recipe, (window,) = context.recipe, context.tables.windows
     pixel = prepare(context, next(measurements(one, context.instrument, None))).pixel
     (spectrum,), prior, fit = pixel.spectra, pixel.prior, recipe.fit
     with jax.enable_x64(True):
         models = {on: forward_model(recipe, window, pixel, on) for on in (False, True)}
-        measured, noise = spectrum.measured
-        measured, sigma = (np.asarray(a)[spectrum.used] for a in (measured, noise.sigmas[0]))
+        vector = MeasurementVector.of(spectrum, fit)
+        measured, sigma = (np.asarray(a)[spectrum.used] for a in (vector.values, vector.sigma))
     mean = np.r_[prior.column_du, pixel.albedo, 0.0]
-    root = block_diag(np.linalg.cholesky(prior.covariance), fit.albedo_sigma, fit.offset_sigma)
+    root = block_diag(
+        np.linalg.cholesky(prior.covariance(recipe.ozone)), fit.albedo_sigma, fit.offset_sigma
+    )
 
     def ours():
         return gomosjax.retrieve(copies, recipe="opera")
@@ -198,7 +205,7 @@ def contest():
         difference_du = their["state"][: prior.column_du.size] - our[name].values
         worst = np.abs(difference_du / our[f"{name}_uncertainty"].values).max()
         text = (
-            f"{sigma.size} pixels, {mean.size} unknowns, {window.detector.sun.size} wavelengths of "
+            f"{sigma.size} pixels, {mean.size} unknowns, {window.spectral.sun.size} wavelengths of "
             f"which {window.acceleration.nodes.size} in full; {int(our.iterations.sum())} "
             f"iterations against {their['iterations']}; ozone layers within "
             f"{100 * np.abs(difference_du / our[name].values).max():.2f} %, or {worst:.3f} of "

@@ -12,11 +12,11 @@ from scipy.optimize import least_squares
 from timing import STARS, Row, night, race, ratio_row
 
 import gomosjax
+from gomosjax import load_recipe
 from gomosjax._base.xla_hints import map_used
+from gomosjax.occultation.algorithm import OccultationAlgorithm
 from gomosjax.occultation.level1.prepare import prepare
 from gomosjax.occultation.paths import trace_paths
-from gomosjax.occultation.recipe import load_recipe
-from gomosjax.occultation.setup import Setup
 from gomosjax.occultation.spectral_inversion import first_guess, fit_spectrum
 from gomosjax.occultation.spectral_model import Pixels, describe_rays
 from gomosjax.oe.implicit_covariances import DiagonalCovariance
@@ -37,7 +37,7 @@ def _spectra(tables, occultation):
 def fitting_problem(level1b):
     """The spectra with their models, and a first guess of their columns."""
     occultation = prepare(level1b, RECIPE).occultation
-    problem = _spectra(Setup.load("ipf6", None).tables, occultation)
+    problem = _spectra(OccultationAlgorithm(load_recipe("ipf6")).tables, occultation)
     return jax.tree.map(lambda array: array[occultation.used], problem)
 
 

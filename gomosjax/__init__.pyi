@@ -5,6 +5,8 @@ from . import occultation as occultation
 from . import oe as oe
 from . import thermal as thermal
 from . import validation as validation
+from ._api.algorithms import differentiable as differentiable
+from ._api.algorithms import load_recipe as load_recipe
 from ._api.collect import convert as convert
 from ._api.collect import screen as screen
 from ._api.demo import demo as demo
@@ -21,6 +23,8 @@ from .level3.averaging import grid as grid
 from .level3.merging import merge as merge
 from .occultation.screening import screening_report as screening_report
 from .occultation.simulation.simulator import simulate as simulate
+from .oe.state import StateElement as StateElement
+from .oe.state import Variable as Variable
 from .physics.spectroscopy.cross_sections import CrossSection as CrossSection
 from .validation.comparing import compare as compare
 

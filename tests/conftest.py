@@ -16,11 +16,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The shapes in the annotations of the compiled code are checked whenever it is traced.
 _COMPILED = [
     "_base.interpolation", "oe.implicit_covariances", "oe.levenberg_marquardt",
-    "oe.target_resolution", "oe.banded_matrices", "oe.linalg", "physics.rays",
+    "oe.target_resolution", "oe.banded_matrices", "oe.linalg", "physics.rays", "physics.emission",
     "occultation.line_absorption", "occultation.temperature.retrieval", "occultation.paths",
     "occultation.photometer_correction", "occultation.retrieval", "occultation.doas_and_triplet",
     "occultation.spectral_inversion", "occultation.two_step", "occultation.vertical_inversion",
     "occultation.spectral_model", "occultation.one_step", "occultation.one_step_state",
+    "occultation.elements", "nadir.forward_model", "nadir.direct_fit", "nadir.elements",
+    "nadir.retrieval", "nadir.results", "nadir.opera", "nadir.ral", "nadir.godfit", "nadir.doas",
+    "limb.single_image", "limb.tomography", "limb.aerosol", "limb.air", "limb.inputs",
+    "limb.model_errors", "limb.results", "limb.elements", "limb.optics",
+    "limb.weighting_functions", "thermal.forward_model", "thermal.forli",
 ]  # fmt: skip
 install_import_hook([f"gomosjax.{name}" for name in _COMPILED], "beartype.beartype")
 

@@ -3,10 +3,10 @@
 import netCDF4
 import numpy as np
 
+from gomosjax import load_recipe
 from gomosjax._files.conventions import SUN_NORMALISED
 from gomosjax.limb import Medium
-from gomosjax.limb.recipe import load_limb_recipe
-from gomosjax.limb.scene import LEVEL_KM, Profiles, Spectroscopy
+from gomosjax.limb.optics import LEVEL_KM, Profiles, Spectroscopy
 from gomosjax.physics.atmosphere.background import modelled_background
 from gomosjax.physics.spectroscopy.air import depolarisation_ratio
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
@@ -18,7 +18,7 @@ ACROSS_DEG = np.arange(-11, 11.1, 0.5)
 
 def medium_of(nm, profiles=TYPICAL, recipe="omps-nasa", refracting=False):
     tables = {gas: embedded_cross_section(gas) for gas in ("O3", "NO2")}
-    scene = Spectroscopy(load_limb_recipe(recipe), tables, np.asarray(nm, float)).scene(profiles)
+    scene = Spectroscopy(load_recipe(recipe), tables, np.asarray(nm, float)).optics(profiles)
     refractivity = refracting * 1.087e-23 * profiles.air_cm3
     coefficients = scene.gases_per_km.sum(axis=0), *scene[2:5]
     return Medium(LEVEL_KM, *coefficients, depolarisation_ratio(scene.nm), refractivity)

@@ -4,6 +4,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from gomosjax import load_recipe
 from gomosjax._files.conventions import IRRADIANCE, RADIANCE
 from gomosjax.nadir.measurements import measurements
 from gomosjax.nadir.prepare import prepare
@@ -100,5 +101,5 @@ def degrees(values):
 
 
 def prepared(dataset, recipe="opera", **given):
-    context = NadirSetup(recipe, None, Calibration(**given)).context(dataset)
+    context = NadirSetup(load_recipe(recipe), None, Calibration(**given)).context(dataset)
     return [prepare(context, one) for one in measurements(dataset, context.instrument, None)]

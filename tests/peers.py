@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+from gomosjax import load_recipe
 from gomosjax.nadir import Layers
-from gomosjax.nadir.recipe import load_nadir_recipe
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU, Sublayers, modelled_sounding
 from gomosjax.physics.spectroscopy.air import depolarisation_ratio, rayleigh_cross_section_cm2
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
@@ -13,7 +13,7 @@ from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 def typical_layers(nm, latitude_deg=45.0, month=4, parts=1):
     """On OPERA's 16 layers."""
     sounding = modelled_sounding(np.datetime64(f"2005-{month:02}-15"), latitude_deg, 0.0)
-    hpa = np.r_[1013.25, load_nadir_recipe("opera").grid.pressure_hpa]
+    hpa = np.r_[1013.25, load_recipe("opera").grid.pressure_hpa]
     air, table = Sublayers.of(hpa, parts, sounding, latitude_deg), embedded_cross_section("O3")
     cm2 = [
         np.interp(nm, table.wavelength_nm, row) for row in table.at_temperatures(air.temperature_k)

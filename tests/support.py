@@ -5,16 +5,9 @@ from datetime import datetime
 import jax.numpy as jnp
 import numpy as np
 
-from gomosjax._base.presets import geometry_of
 from gomosjax._files.conventions import profile_name
-from gomosjax.level3.recipe import load_merge_recipe
-from gomosjax.limb.recipe import load_limb_recipe
-from gomosjax.nadir.recipe import load_nadir_recipe
 from gomosjax.occultation.readers.envisat_writer import Occultation, encode_product
 from gomosjax.occultation.readers.layouts import LAYOUTS
-from gomosjax.occultation.recipe import load_recipe
-from gomosjax.occultation.temperature.recipe import load_temperature_recipe
-from gomosjax.thermal.recipe import load_thermal_recipe
 
 START = datetime(2007, 1, 11, 23)
 START_S = (START - datetime(2000, 1, 1)).total_seconds()
@@ -96,18 +89,6 @@ def smoothed_truth(row, truth, species="O3"):
 def between(row, bottom_km, top_km):
     km = row.altitude.values[np.isfinite(row.altitude.values)] / 1e3
     return (km >= bottom_km) & (km <= top_km)
-
-
-def load_any_recipe(name):
-    loaders = {
-        "occultation": load_recipe,
-        "refraction": load_temperature_recipe,
-        "nadir": load_nadir_recipe,
-        "limb": load_limb_recipe,
-        "thermal": load_thermal_recipe,
-        "merge": load_merge_recipe,
-    }
-    return loaders[geometry_of(name)](name)
 
 
 def write_recipe(folder, text):

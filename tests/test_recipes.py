@@ -1,21 +1,24 @@
 import dataclasses
+import pickle
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from support import load_any_recipe, write_recipe
+from support import write_recipe
 
 import gomosjax
-from gomosjax._base.presets import geometry_of, to_toml
-from gomosjax.occultation.recipe import load_recipe
+from gomosjax import load_recipe
+from gomosjax._base.settings import for_device
 
 
 @pytest.mark.parametrize("name", gomosjax.recipes())
 def test_printed_and_recorded_recipes_read_back(name, tmp_path):
-    geometry = geometry_of(name)
-    recipe = load_any_recipe(name)
-    assert geometry != "occultation" or recipe.triplet.enabled == (name == "algom2s")
-    for text in (gomosjax.recipes()[name], to_toml(recipe)):
+    recipe = load_recipe(name)
+    assert recipe.geometry_name != "occultation" or recipe.triplet.enabled == (name == "algom2s")
+    for text in (gomosjax.recipes()[name], recipe.to_toml()):
         path = write_recipe(tmp_path, text)
-        assert load_any_recipe(path) == recipe and geometry_of(path) == geometry
+        assert load_recipe(path) == recipe
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -62,3 +65,84 @@ def test_instrument_is_found_beside_its_recipe(tmp_path):
 def test_mistake_names_file_and_cause(text, cause, tmp_path):
     with pytest.raises(gomosjax.InputError, match=rf"recipe\.toml: .*{cause}"):
         load_recipe(write_recipe(tmp_path, text))
+
+
+def test_name_path_mapping_and_object_give_the_same_recipe(tmp_path):
+    changes = {"species": {"O3": {"resolution_km": [[30, 3]]}}}
+    path = write_recipe(tmp_path, 'extends = "ipf6"\nspecies.O3.resolution_km = [[30, 3]]')
+    wanted, base = load_recipe(path), load_recipe("ipf6")
+    as_array = {"species": {"O3": {"resolution_km": np.array([[30.0, 3.0]])}}}
+    for given in ({"extends": "ipf6", **changes}, {"extends": base, **as_array}, wanted):
+        assert load_recipe(given) == wanted
+    assert base.replace(changes) == wanted != base == load_recipe("ipf6")
+    assert wanted.species["O3"].resolution_km == ((30.0, 3.0),)
+    assert base.name == "ipf6" and base.replace(changes).replace({}).name == "ipf6, changed"
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        base.spectral.passes = 3
+
+
+def test_mapping_changes_one_key_of_the_instrument(tmp_path):
+    (tmp_path / "wide.toml").write_text("slit_fwhm_nm = 1.1")
+    parent = write_recipe(tmp_path, 'instrument = "wide.toml"')
+    instrument = load_recipe({"extends": parent, "instrument": {"exposure_s": 0.4}}).instrument
+    assert (instrument.slit_fwhm_nm, instrument.exposure_s) == (1.1, 0.4)
+    omi = load_recipe("opera-omi")
+    assert omi.replace({"instrument": "gome"}).instrument.product_prefixes[0] == "ER2_"
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"spectral": {"passes": 0}}, "the recipe: spectral.passes must be from 1 to 12"),
+        ({"species": {"O3": {"resolution": 1}}}, "nearest known one is species.O3.resolution_km"),
+        ({"spectral": {3: 1}}, "unknown key spectral.3"),
+        ({"extends": 3}, "extends must be the name or path"),
+        ({"extends": "opera", "geometry": "sideways"}, "must be one of occultation"),
+        ({"elements": ["SlitWidth()"]}, "can be given only from Python"),
+        (["ipf6"], "a name, a path, a mapping or a recipe object"),
+    ],
+)
+def test_mistake_in_a_mapping_names_its_key(given, cause):
+    with pytest.raises(gomosjax.InputError, match=cause):
+        load_recipe(given)
+
+
+@pytest.mark.parametrize("name", gomosjax.recipes())
+def test_recipe_is_a_pytree_of_floats_that_survives_a_journey(name):
+    recipe = load_recipe(name)
+    leaves, structure = jax.tree.flatten(recipe)
+    assert all(type(leaf) is float for leaf in leaves)
+    assert bool(leaves) == (recipe.geometry_name != "merge")
+    assert load_recipe(jax.tree.unflatten(structure, map(jnp.asarray, leaves))) == recipe
+    assert jax.tree.structure(pickle.loads(pickle.dumps(recipe))) == structure
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "compiles"),
+    [
+        ("ipf6", {"species": {"NO2": {"resolution_km": [[30, 6]]}}}, False),
+        ("ipf6", {"rays": {"top_km": 90}, "instrument": {"slit_fwhm_nm": 0.81}}, False),
+        ("one-step", {"joint": {"priors": {"O3": {"relative_sigma": 0.3}}}}, False),
+        ("godfit", {"fit": {"ring_sigma": 0.1, "model_error": 0.01}}, False),
+        ("omps-nasa", {"ozone": {"sigma": 0.2, "noise_floor": 0.01}}, False),
+        ("forli", {"instrument": {"noise_w_cm2": 1e-8}}, False),
+        ("godfit", {"fit": {"ring_sigma": 0}}, True),
+        ("ipf6", {"spectral": {"passes": 3}}, True),
+    ],
+)
+def test_only_structure_makes_a_new_program(name, changes, compiles):
+    old, new = (for_device(load_recipe({"extends": name, **each})) for each in ({}, changes))
+    assert (jax.tree.structure(old) != jax.tree.structure(new)) == compiles
+
+
+def test_traced_values_pass_only_where_the_setting_is_traced():
+    base = load_recipe("opera")
+
+    def doubled(value):
+        return 2 * base.replace({"fit": {"model_error": value}}).fit.model_error
+
+    assert jax.grad(doubled)(0.01) == 2
+    with pytest.raises(gomosjax.InputError, match=r"ozone\.wander_deg is not a traced setting"):
+        jax.jit(lambda value: base.replace({"ozone": {"wander_deg": value}}))(1.0)
+    with pytest.raises(gomosjax.InputError, match=r"function\(inputs, recipe\)"):
+        jax.jit(lambda recipe: gomosjax.retrieve("unread.nc", recipe=recipe))(base)

@@ -7,10 +7,10 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
-from support import load_any_recipe, write_recipe
+from support import write_recipe
 
 import gomosjax
-from gomosjax._base.presets import to_toml
+from gomosjax import load_recipe
 from gomosjax._files.netcdf import FORMAT_VERSION
 
 RELEASED = Path(__file__).with_name("released")
@@ -93,5 +93,5 @@ def test_recorded_recipes_still_load(tmp_path):
     texts = {gomosjax.read(path).attrs.get("recipe_toml") for path in SAMPLES} - {None}
     for text in texts:
         path = write_recipe(tmp_path, text)
-        assert set(text.splitlines()) <= set(to_toml(load_any_recipe(path)).splitlines())
+        assert set(text.splitlines()) <= set(load_recipe(path).to_toml().splitlines())
     assert len(texts) >= 7

@@ -1,57 +1,37 @@
 """`retrieve`: spectra in, one dataset of results out, for any recipe."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from gomosjax._api.algorithms import Options, algorithm_for
 from gomosjax._base.errors import InputError, NothingUsableError
-from gomosjax._base.presets import geometry_of
+from gomosjax._base.recipe import RecipeLike
+from gomosjax._driver.algorithm import Algorithm
 from gomosjax._driver.cluster import check_cluster, cluster_outcomes
 from gomosjax._driver.programs import MOST_BATCH
 from gomosjax._driver.resuming import claimed, discard, run_into
 from gomosjax._driver.sources import Input, Inputs, Progress, Source, Sources, check_output
 from gomosjax._driver.spectroscopy import CrossSections
-from gomosjax._driver.stream import Method, Stream, gather, outcomes
+from gomosjax._driver.stream import Stream, gather, outcomes
 from gomosjax._files.lazy import Outline, open_lazily
 from gomosjax._files.parts import join_parts, open_parts, part_files
 from gomosjax._files.places import Region
 from gomosjax._files.products import write
-from gomosjax.limb.driver import LimbMethod
-from gomosjax.nadir.driver import NadirMethod
 from gomosjax.nadir.product import warn_of_residuals
-from gomosjax.nadir.setup import Calibration, NadirSetup
-from gomosjax.occultation.driver import OccultationMethod
-from gomosjax.occultation.product import Extras
-from gomosjax.occultation.recipe import DEFAULT_RECIPE, load_recipe
-from gomosjax.occultation.temperature.driver import TemperatureMethod
-from gomosjax.thermal.driver import ThermalMethod
+from gomosjax.occultation.recipe import DEFAULT_RECIPE
 
 _Streamer = Callable[[Sequence[Source]], Stream]
-_OPTIONS = {
-    "cross_sections": (("occultation", "nadir", "limb"), "an ultraviolet-visible recipe"),
-    "lines": (("infrared", "thermal"), "an infrared recipe, such as o2, h2o or forli"),
-    "fits": (
-        ("occultation", "infrared", "nadir", "thermal"),
-        "an occultation or nadir recipe that fits spectra",
-    ),
-    "error_budget": (("occultation",), "an occultation recipe for the ultraviolet and visible"),
-    **dict.fromkeys(
-        ("region", *Calibration._fields),
-        (("nadir",), "a nadir recipe, such as opera-omi or godfit"),
-    ),
-}
-"""Which geometries take each option."""
 
 
 def retrieve(
     inputs: Inputs,
     *,
-    recipe: str | os.PathLike[str] = DEFAULT_RECIPE,
+    recipe: RecipeLike = DEFAULT_RECIPE,
     cross_sections: CrossSections | None = None,
     lines: str | os.PathLike[str] | None = None,
     covariance: bool = False,
@@ -75,7 +55,8 @@ def retrieve(
 
     Args:
         inputs: Files, folders, glob patterns, or datasets from `read` or a simulator.
-        recipe: A name from `recipes`, or the path of a TOML file. It decides the geometry.
+        recipe: A name from `recipes`, a path, a mapping or an object; see `load_recipe`. It decides
+            the geometry.
         cross_sections: By gas, a table or file to use instead of the embedded one, or several
             at different temperatures.
         lines: For `o2`, `h2o` and `forli`, a HITRAN `.par` file.
@@ -104,40 +85,27 @@ def retrieve(
     """
     if batch_size is not None and not 1 <= batch_size <= MOST_BATCH:
         raise InputError(f"the batch size must be from 1 to {MOST_BATCH}, not {batch_size}")
-    calibration = Calibration(solar, slit, soft_calibration)
-    geometry = geometry_of(recipe)
-    if geometry == "merge":
-        raise InputError(f"{recipe}: this is a recipe for `merge`, not for `retrieve`")
-    options: dict[str, Any] = {"cross_sections": cross_sections, "lines": lines, "fits": fits}
-    options |= {"error_budget": error_budget, "region": region, **calibration._asdict()}
-    _check_options(recipe, geometry, options)
-    method: Method
-    if geometry == "nadir":
-        method = NadirMethod(NadirSetup(recipe, cross_sections, calibration), region, fits)
-    elif geometry == "limb":
-        method = LimbMethod(recipe, cross_sections)
-    elif geometry == "thermal":
-        method = ThermalMethod(recipe, lines, fits)
-    elif geometry == "refraction":
-        method = TemperatureMethod(recipe, covariance)
-    else:
-        extras = Extras(covariance, fits)
-        method = OccultationMethod(recipe, cross_sections, lines, extras, error_budget)
-    stream: _Streamer = partial(outcomes, method, batch_size=batch_size)
+    options = Options(
+        cross_sections, lines, covariance, fits, error_budget, solar, slit, soft_calibration, region
+    )
+    algorithm = algorithm_for(recipe, options)
+    stream: _Streamer = partial(outcomes, algorithm, batch_size=batch_size)
     if workers is not None or scheduler is not None:
         check_cluster(workers, scheduler)
         stream = partial(
-            cluster_outcomes, method, batch_size=batch_size, workers=workers, scheduler=scheduler
+            cluster_outcomes, algorithm, batch_size=batch_size, workers=workers, scheduler=scheduler
         )
 
-    results = _run(method, inputs, output, progress, stream, (*calibration, lines))
-    if geometry == "nadir":
+    results = _run(
+        algorithm, inputs, output, progress, stream, (solar, slit, soft_calibration, lines)
+    )
+    if algorithm.recipe.geometry_name == "nadir":
         warn_of_residuals(results)
     return results
 
 
 def _run(
-    method: Method,
+    algorithm: Algorithm,
     inputs: Inputs,
     output: str | os.PathLike[str] | None,
     progress: Progress | None,
@@ -145,54 +113,44 @@ def _run(
     other_inputs: Sequence[Input | None],
 ) -> xr.Dataset:
     if output is None:
-        return _in_memory(method, Sources(inputs, progress), stream)
+        return _in_memory(algorithm, Sources(inputs, progress), stream)
     path = Path(output)
     if os.fspath(output).endswith(("/", os.sep)) or not path.suffix or os.path.isdir(path):  # noqa: PTH112
-        return _into_folder(path, method, Sources(inputs, progress, outside=path), stream)
+        return _into_folder(path, algorithm, Sources(inputs, progress, outside=path), stream)
     folder = path.with_name(f"{path.name}.parts")
     sources = Sources(inputs, progress, outside=folder)
     files = [source.item for source in sources.listed if source.identity]
     others = [given for given in other_inputs if isinstance(given, str | os.PathLike)]
     check_output(path, [*files, *others], replace_profiles=True)
     if len(sources.listed) == len(files) > 1:
-        return _into_file(path, folder, method, sources, stream)
-    results = _in_memory(method, sources, stream)
+        return _into_file(path, folder, algorithm, sources, stream)
+    results = _in_memory(algorithm, sources, stream)
     write(results, path)
     return results
 
 
-def _check_options(
-    recipe: str | os.PathLike[str], geometry: str, options: Mapping[str, Any]
-) -> None:
-    if geometry == "occultation" and load_recipe(recipe).lines:
-        geometry = "infrared"
-    for name, given in options.items():
-        geometries, needed = _OPTIONS[name]
-        absent = given is None or given is False or (name == "cross_sections" and not given)
-        if not absent and geometry not in geometries:
-            raise InputError(f"{recipe}: {name} needs {needed}")
-
-
-def _in_memory(method: Method, sources: Sources, stream: _Streamer) -> xr.Dataset:
+def _in_memory(algorithm: Algorithm, sources: Sources, stream: _Streamer) -> xr.Dataset:
     with closing(stream(sources.listed)) as results:
-        return gather(method, sources, results)
+        return gather(algorithm, sources, results)
 
 
-def _into_folder(folder: Path, method: Method, sources: Sources, stream: _Streamer) -> xr.Dataset:
+def _into_folder(
+    folder: Path, algorithm: Algorithm, sources: Sources, stream: _Streamer
+) -> xr.Dataset:
     if not all(source.identity for source in sources.listed):
         raise InputError(f"{folder}: a folder of parts needs files as inputs, not datasets")
     with claimed(folder):
-        run_into(folder, method, sources, stream)
+        run_into(folder, algorithm, sources, stream)
         return open_parts(folder)
 
 
 def _into_file(
-    path: Path, folder: Path, method: Method, sources: Sources, stream: _Streamer
+    path: Path, folder: Path, algorithm: Algorithm, sources: Sources, stream: _Streamer
 ) -> xr.Dataset:
     """By way of parts, which bound the memory and let the run resume."""
     with claimed(folder):
         try:
-            run_into(folder, method, sources, stream)
+            run_into(folder, algorithm, sources, stream)
         except InputError as error:
             if isinstance(error, NothingUsableError) or (
                 folder.is_dir() and not part_files(folder)

@@ -1,7 +1,11 @@
 """Differentiable interpolation on increasing, unevenly spaced nodes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
+
+from gomosjax._base.arrays import array_module
 
 CUBIC_NODES = 4
 
@@ -42,6 +46,12 @@ def linear_weights(
     passed = jnp.clip(position, 0.0, 1.0)
     edge = jnp.ones((points.size, 1))
     return -jnp.diff(jnp.concatenate([edge, passed, 0 * edge], axis=1), axis=1)
+
+
+def along_curve(curve: Any, points: Any) -> Any:
+    """A recipe's curve at some points, in NumPy or JAX as given."""
+    xp = array_module(curve, points)
+    return xp.interp(points, *xp.asarray(curve).T)
 
 
 def held_within(

@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING
 import jax
 
 from gomosjax._base.errors import InputError
+from gomosjax._driver.algorithm import Algorithm
 from gomosjax._driver.sources import Source
-from gomosjax._driver.stream import Method, Outcome, Stream, outcomes
+from gomosjax._driver.stream import Outcome, Stream, outcomes
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -79,17 +80,17 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
 
 
 class _Parcel:
-    """A method as it travels. Each worker makes and keeps its own tables."""
+    """An algorithm as it travels. Each worker makes and keeps its own tables."""
 
-    def __init__(self, unused: Method, client_version: str) -> None:
+    def __init__(self, unused: Algorithm, client_version: str) -> None:
         self._unused, self._client_version = unused, client_version
 
-    def __reduce__(self) -> tuple[type, tuple[Method, str]]:
+    def __reduce__(self) -> tuple[type, tuple[Algorithm, str]]:
         # JAX arrays that went from one worker to another would arrive as 32-bit floats.
         return _Parcel, (self._unused, self._client_version)
 
     @cached_property
-    def method(self) -> Method:
+    def algorithm(self) -> Algorithm:
         if (own := version("gomosjax")) != self._client_version:
             raise InputError(f"a worker has gomosjax {own}, not {self._client_version}")
         return deepcopy(self._unused)
@@ -110,7 +111,7 @@ def _task(sources: Sequence[Source], batch_size: int | None, parcel: _Parcel) ->
     _tune_worker()
     for source in sources:
         _read_ahead(source)
-    return list(outcomes(parcel.method, sources, batch_size))
+    return list(outcomes(parcel.algorithm, sources, batch_size))
 
 
 def _read_ahead(source: Source) -> None:
@@ -123,7 +124,7 @@ def _read_ahead(source: Source) -> None:
 
 
 def cluster_outcomes(
-    method: Method,
+    algorithm: Algorithm,
     sources: Sequence[Source],
     batch_size: int | None,
     workers: int | None,
@@ -136,7 +137,7 @@ def cluster_outcomes(
     if not sources:
         return
     with _client(workers, scheduler) as client:
-        remote = client.submit(_Parcel, method, version("gomosjax"), pure=False)
+        remote = client.submit(_Parcel, algorithm, version("gomosjax"), pure=False)
 
         def submit(some: Sequence[Source]) -> tuple[Sequence[Source], "Future"]:
             sent = [source.absolute() if scheduler else source for source in some]
@@ -163,7 +164,7 @@ def cluster_outcomes(
                     other.exception()
                 return [outcome for source in some for outcome in alone(source)]
 
-        most, begun = max(method.inputs_per_task, batch_size or 1), 0
+        most, begun = max(algorithm.inputs_per_task, batch_size or 1), 0
         while running or begun < len(sources):
             try:
                 threads = max(sum(client.nthreads().values()), 1)

@@ -1,7 +1,7 @@
 """A retrieval compiled for the devices at hand, and traced only once across runs."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,9 @@ import numpy as np
 from jax import export
 from jax.sharding import Mesh, PartitionSpec
 
+from gomosjax._base.settings import for_device
 from gomosjax._files.cache import remembered
+from gomosjax.oe.retrieved import Result, Retrieved
 
 MOST_BATCH = 1024
 _MOST_CHOSEN_BATCH = 64  # the host holds a few batches of inputs too
@@ -22,8 +24,8 @@ class Program(NamedTuple):
 
     function: Callable[[Any, Any, Any], Any]
     recipe: Any
-    result_types: tuple[type, ...]
-    """The named tuples in what the function returns."""
+    diagnostics: tuple[type, ...] = ()
+    """The named tuples in the diagnostics of its `Result`."""
     fills_a_device: bool = False
 
 
@@ -39,7 +41,11 @@ class Launcher:
     """Starts batches of a program, each shared evenly among all local devices."""
 
     def __init__(self, program: Program, batch_size: int | None) -> None:
-        self._program, self._devices = program, tuple(jax.local_devices())
+        # The recipe's numbers are arguments, so one compilation serves all their values.
+        self._program, self._recipe = program._replace(recipe=None), for_device(program.recipe)
+        # Only our own code is known to be unchanged from one run to the next.
+        self._remember = not getattr(program.recipe, "elements", None)
+        self._devices = tuple(jax.local_devices())
         self._each = batch_size or (1 if program.fills_a_device else batch_for(self._devices[0]))
         self.size = self._each * len(self._devices)
 
@@ -49,11 +55,13 @@ class Launcher:
         if self.size > 1:
             padded = [*batch, *[batch[-1]] * (self.size - count)]
             arrays = jax.tree.map(lambda *each: np.stack(each), *padded)
-        leaves, structure = jax.tree.flatten((tables, arrays))
+        leaves, structure = jax.tree.flatten(((self._recipe, tables), arrays))
         leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
         forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with jax.enable_x64(True):
-            call = _compiled(self._program, self._each, self._devices, structure, forms)
+            call = _compiled(
+                self._program, self._each, self._devices, structure, forms, self._remember
+            )
             running = call(*leaves)
 
         def wait() -> list[Any]:
@@ -66,15 +74,17 @@ class Launcher:
 
 
 def _spread(program: Program, each: int, devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
-    one = partial(program.function, program.recipe)
+    def one(shared: tuple[Any, Any], arrays: Any) -> Any:
+        return program.function(*shared, arrays)
+
     if each * len(devices) == 1:
         return one
 
-    def share(tables: Any, batch: Any) -> Any:
+    def share(shared: Any, batch: Any) -> Any:
         if each > 1:
-            return jax.vmap(one, (None, 0))(tables, batch)
+            return jax.vmap(one, (None, 0))(shared, batch)
         # Mapping would turn every branch into a select, even over one.
-        alone = one(tables, jax.tree.map(lambda leaf: leaf[0], batch))
+        alone = one(shared, jax.tree.map(lambda leaf: leaf[0], batch))
         return jax.tree.map(lambda leaf: leaf[None], alone)
 
     if len(devices) == 1:
@@ -88,24 +98,22 @@ def _spread(program: Program, each: int, devices: tuple[Any, ...]) -> Callable[[
 
 @lru_cache(maxsize=64)
 def _compiled(
-    program: Program, each: int, devices: tuple[Any, ...], structure: Any, forms: tuple[Any, ...]
+    program: Program,
+    each: int,
+    devices: tuple[Any, ...],
+    structure: Any,
+    forms: tuple[Any, ...],
+    remember: bool,
 ) -> Callable[..., Any]:
     spread = _spread(program, each, devices)
     call = jax.jit(lambda *leaves: spread(*jax.tree.unflatten(structure, leaves)))
     folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not folder or "://" in folder or len(devices) > 1:
+    if not remember or not folder or "://" in folder or len(devices) > 1:
         return call
 
     # JAX finds compiled code by the traced program, and tracing takes seconds. So keep that too.
-    identity = (
-        program.function.__name__,
-        program.recipe,
-        each,
-        devices[0].platform,
-        structure,
-        forms,
-    )
-    for kind in program.result_types:
+    identity = program.function.__name__, each, devices[0].platform, structure, forms
+    for kind in (Result, Retrieved, *program.diagnostics):
         _register(kind)
 
     def traced() -> bytes:

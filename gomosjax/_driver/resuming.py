@@ -8,16 +8,21 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError, printable
+from gomosjax._driver.algorithm import Algorithm
 from gomosjax._driver.sources import Source, Sources
-from gomosjax._driver.stream import Method, Outcome, Stream, note
+from gomosjax._driver.stream import Outcome, Stream, note
 from gomosjax._files import parts
 from gomosjax._files.atomic import DRAFT_PREFIX
+from gomosjax._files.concatenation import stack_rows
+from gomosjax.oe.state import StateElement
 
 _LOCK = ".lock"
 _PART_BYTES = 32e6
@@ -41,12 +46,23 @@ def _flattened(value: Any) -> Iterator[bytes]:
         yield repr(value).encode()
 
 
-def _fingerprints(method: Method) -> dict[str, str]:
+def _code_of(element: StateElement) -> list[Any]:
+    """Of a user's class, which may have been edited since a run began."""
+    codes = [type(element).prior.__code__, type(element).apply.__code__]
+    return [
+        [code.co_code, code.co_names, [c for c in code.co_consts if not isinstance(c, CodeType)]]
+        for code in codes
+    ]
+
+
+def _fingerprints(algorithm: Algorithm) -> dict[str, str]:
     settings = {
-        "version of gomosjax": method.attributes["gomosjax_version"],
-        "recipe": method.attributes["recipe_toml"],
-        **method.settings,
+        "version of gomosjax": algorithm.attributes["gomosjax_version"],
+        "recipe": algorithm.attributes["recipe_toml"],
+        **algorithm.settings,
     }
+    if elements := list(getattr(algorithm.recipe, "elements", ())):
+        settings["state elements"] = [*jax.tree.leaves(elements), *map(_code_of, elements)]
     return {
         name: hashlib.sha256(b"\0".join(_flattened(value))).hexdigest()
         for name, value in settings.items()
@@ -117,8 +133,8 @@ def _stamp(path: str) -> str:
 class _Writer:
     """Holds rows until they make a part."""
 
-    def __init__(self, folder: Path, method: Method, number: int) -> None:
-        self._folder, self._method, self._number = folder, method, number
+    def __init__(self, folder: Path, algorithm: Algorithm, number: int) -> None:
+        self._folder, self._algorithm, self._number = folder, algorithm, number
         self._held: list[tuple[parts.Entry, list[Any]]] = []
         self._bytes = self._row_bytes = 0.0
         self._began = self._written = time.monotonic()
@@ -128,7 +144,7 @@ class _Writer:
             summary = len(outcome.rows), outcome.usable, outcome.failures
             # One step, so that an interrupt cannot part an input from its rows.
             self._held.append((parts.Entry(path, _stamp(path), *summary), outcome.rows))
-            self._row_bytes = self._row_bytes or self._method.to_dataset(outcome.rows[:1]).nbytes
+            self._row_bytes = self._row_bytes or stack_rows(outcome.rows[:1]).nbytes
             self._bytes += len(outcome.rows) * self._row_bytes
         now = time.monotonic()
         patience_s = min(max(_SHARE_AT_RISK * (now - self._began), _LEAST_S), _MOST_S)
@@ -140,7 +156,7 @@ class _Writer:
         if not held:
             return
         entries, rows = [entry for entry, _ in held], [row for _, own in held for row in own]
-        dataset = self._method.to_dataset(rows).assign_attrs(self._method.attributes)
+        dataset = stack_rows(rows).assign_attrs(self._algorithm.attributes)
         self._number += 1
         try:
             parts.write_part(self._folder, self._number, dataset, entries)
@@ -157,14 +173,17 @@ def _recalled(source: Source, entry: parts.Entry) -> Outcome:
 
 
 def run_into(
-    folder: Path, method: Method, sources: Sources, stream: Callable[[Sequence[Source]], Stream]
+    folder: Path,
+    algorithm: Algorithm,
+    sources: Sources,
+    stream: Callable[[Sequence[Source]], Stream],
 ) -> None:
     """Retrieve the inputs that have no rows in a `claimed` folder yet."""
     paths = [source.identity for source in sources.listed]
-    manifest = parts.Manifest(_fingerprints(method), paths, method.attributes, None)
+    manifest = parts.Manifest(_fingerprints(algorithm), paths, algorithm.attributes, None)
     done, last_part = _earlier(folder, manifest)
     parts.write_manifest(folder, manifest)
-    writer, usable, with_rows = _Writer(folder, method, last_part), 0, len(done)
+    writer, usable, with_rows = _Writer(folder, algorithm, last_part), 0, len(done)
     with closing(stream([s for s in sources.listed if s.identity not in done])) as results:
         try:
             for source in sources.counted():
@@ -181,7 +200,7 @@ def run_into(
             raise
         writer.flush()
     parts.write_report(folder, sources.failures)
-    attributes = method.attributes | sources.report(usable)
+    attributes = algorithm.attributes | sources.report(usable)
     parts.write_manifest(
         folder, manifest._replace(attributes=attributes, inputs_with_rows=with_rows)
     )

@@ -4,10 +4,9 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from pathlib import Path
 
-from gomosjax._base.errors import InputError, printable
-from gomosjax._base.presets import to_toml
+from gomosjax._base.errors import InputError
+from gomosjax._base.recipe import Recipe
 from gomosjax._files.cross_section_files import read_cross_section
 from gomosjax.lines.bands import Band
 from gomosjax.physics.spectroscopy.cross_sections import (
@@ -74,15 +73,13 @@ def choose_cross_sections(
     return chosen | {gas: checked_cover(gas, chosen[gas], fitted_nm or range_nm) for gas in checked}
 
 
-def provenance(
-    name: str | os.PathLike[str], recipe: object, chosen: Mapping[str, Spectroscopy]
-) -> dict[str, str]:
+def provenance(recipe: Recipe, chosen: Mapping[str, Spectroscopy]) -> dict[str, str]:
     """The attributes that say what an output was made with."""
     sources = "\n".join(f"{gas}: {table.source}" for gas, table in chosen.items())
     return {
         "gomosjax_version": version("gomosjax"),
-        "recipe": printable(Path(name).name),
-        "recipe_toml": to_toml(recipe),
+        "recipe": recipe.name,
+        "recipe_toml": recipe.to_toml(),
         **({"cross_sections": sources} if sources else {}),
     }
 

@@ -1,19 +1,22 @@
 """Inputs in, and what became of each out, one by one and in order, for any recipe."""
 
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work, run_in_batches
-from gomosjax._driver.programs import Launcher, Program
+from gomosjax._driver.programs import Launcher
 from gomosjax._driver.sources import Source, Sources
-from gomosjax._files.conventions import Status
+from gomosjax._files.concatenation import stack_rows
+from gomosjax._files.conventions import Status, Variables
 
-Job = tuple[Callable[[Any], None], Work | None]
+_Step = tuple[Callable[[Any], None], Work | None]
 """What to do with a result, and the work that gives it."""
 
 
@@ -31,69 +34,65 @@ class Outcome:
 Stream = Generator[Outcome, None, None]
 
 
-class Method(Protocol):
-    """What a geometry must say about its retrieval."""
-
-    inputs_per_task: int
-
-    @property
-    def program(self) -> Program:
-        """Not stored, for a worker would get a copy of the function, unknown to its caches."""
-
-    @property
-    def attributes(self) -> dict[str, str]: ...
-
-    @property
-    def settings(self) -> dict[str, object]:
-        """All but the recipe that the results depend on, by the names that a user knows."""
-
-    def load(self, source: Source) -> tuple[str, xr.Dataset] | None: ...
-
-    def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
-        """The jobs of one input. As their results come, they fill in its `outcome`."""
-
-    def to_dataset(self, rows: Sequence[Any]) -> xr.Dataset: ...
+def count_statuses(rows: Iterable[Variables]) -> str:
+    counts = Counter(Status(int(row["status"].data)) for row in rows)
+    causes = (
+        f"{count} {status.name.lower().replace('_', ' ')}" for status, count in counts.items()
+    )
+    return ", ".join(causes) or "none was chosen"
 
 
-def judge_rows(name: str, what: str, outcome: Outcome, _: None) -> None:
-    """The last job of an input: it has failed if none of its rows has a result."""
-    counts = Counter(Status(int(row["status"])) for row in outcome.rows)
-    outcome.usable = bool(counts[Status.OK] or counts[Status.FLAGGED])
-    if not outcome.usable:
-        causes = ", ".join(f"{n} {s.name.lower().replace('_', ' ')}" for s, n in counts.items())
-        outcome.failures.append(f"{name}: no {what} was retrieved ({causes or 'none was chosen'})")
+def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_Step]:
+    """The steps of one input. As their results come, they fill in its `outcome`."""
 
+    def finish(job: Job, result: Any) -> None:
+        rows = job.rows(result)
+        statuses = [row["status"].data for row in rows]
+        outcome.rows += rows
+        outcome.usable |= any(status <= Status.FLAGGED for status in statuses)
+        if job.failure and Status.FAILED in statuses:
+            outcome.failures.append(job.failure)
 
-def _jobs_of(method: Method, source: Source, outcome: Outcome) -> Iterator[Job]:
-    def discard(cause: str) -> Job:
-        def record(_: None) -> None:
-            outcome.rows, outcome.failures, outcome.usable = [], [cause], False
+    def refuse(cause: str, _: None) -> None:
+        outcome.failures.append(cause)
 
-        return record, None
+    def discard(cause: str, _: None) -> None:
+        outcome.rows, outcome.failures, outcome.usable = [], [cause], False
+
+    def judge(_: None) -> None:
+        if not outcome.usable and not outcome.failures:
+            what, causes = algorithm.measurement_name, count_statuses(outcome.rows)
+            outcome.failures.append(f"{prefix}no {what} was retrieved ({causes})")
 
     prefix = ""  # the readers name the file themselves
     try:
-        if loaded := method.load(source):
+        if loaded := algorithm.load(source):
             prefix = f"{loaded[0]}: "
-            yield from method.jobs(*loaded, outcome)
+            for job in algorithm.prepare(*loaded):
+                if isinstance(job, InputError):
+                    yield partial(refuse, str(job)), None
+                else:
+                    yield partial(finish, job), job.work
+            yield judge, None
         else:
             outcome.passed_over = True
     except InputError as error:
-        yield discard(f"{prefix}{error}")
+        yield partial(discard, f"{prefix}{error}"), None
     except Exception as error:  # one strange file must not end a mission's run
-        yield discard(f"{source.name}: unexpected {error!r}; this is a fault of gomosjax")
+        cause = f"{source.name}: unexpected {error!r}; this is a fault of gomosjax"
+        yield partial(discard, cause), None
 
 
-def outcomes(method: Method, sources: Iterable[Source], batch_size: int | None) -> Stream:
+def outcomes(algorithm: Algorithm, sources: Iterable[Source], batch_size: int | None) -> Stream:
     """Retrieve in this process."""
 
-    def jobs() -> Iterator[tuple[Outcome | Callable[[Any], None], Work | None]]:
+    def steps() -> Iterator[tuple[Outcome | Callable[[Any], None], Work | None]]:
         for source in sources:
             outcome = Outcome()
-            yield from _jobs_of(method, source, outcome)
+            yield from _steps(algorithm, source, outcome)
             yield outcome, None
 
-    for label, result in run_in_batches(Launcher(method.program, batch_size), jobs()):
+    for label, result in run_in_batches(Launcher(algorithm.program, batch_size), steps()):
         if isinstance(label, Outcome):
             yield label
         else:
@@ -108,7 +107,7 @@ def note(sources: Sources, source: Source, outcome: Outcome) -> None:
         sources.pass_over(source)
 
 
-def gather(method: Method, sources: Sources, results: Iterable[Outcome]) -> xr.Dataset:
+def gather(algorithm: Algorithm, sources: Sources, results: Iterable[Outcome]) -> xr.Dataset:
     """The outcomes of all sources as one dataset in memory."""
     rows, usable = [], 0
     for source, outcome in zip(sources.counted(), results, strict=True):
@@ -116,4 +115,4 @@ def gather(method: Method, sources: Sources, results: Iterable[Outcome]) -> xr.D
         rows += outcome.rows
         usable += outcome.usable
     report = sources.report(usable)
-    return method.to_dataset(rows).assign_attrs(method.attributes | report)
+    return stack_rows(rows).assign_attrs(algorithm.attributes | report)

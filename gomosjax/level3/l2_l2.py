@@ -12,20 +12,24 @@ from gomosjax._files.conventions import (
     OZONE_COLUMN,
     OZONE_TOTAL,
     Status,
+    Variables,
     quantity,
     status_of,
     values_in,
 )
 from gomosjax._files.gridded import BOUNDS_DIMENSION
-from gomosjax._files.layout import LEVELS, MATRIX, OZONE_LAYERS, Layout, ozone_layers
+from gomosjax._files.layout import LEVELS, MATRIX, Layout, labelled, ozone_layers
 from gomosjax.level3.recipe import Combination
+from gomosjax.oe.covariances import exponential_matrix
+from gomosjax.oe.posterior import Posterior
+from gomosjax.oe.retrieved import Retrieved
 from gomosjax.validation import weights
 from gomosjax.validation.quantities import covariance_in, on_levels
 from gomosjax.validation.regridding import as_height, is_layered
 
 _SCALE_HEIGHT_KM = 7.0
 _NEGATIVE = 1e-6  # an eigenvalue below minus this share of the largest is no rounding error
-_LAYOUT: Layout = OZONE_LAYERS | {
+_LAYOUT: Layout = {
     "O3_subcolumn": (["subcolumn"], "DU", "between the recipe's pressures"),
     "O3_subcolumn_uncertainty": (["subcolumn"], "DU", "1 sigma"),
     "O3_subcolumn_avk": (["subcolumn", *LEVELS], "1", "for a DU in each layer"),
@@ -33,7 +37,7 @@ _LAYOUT: Layout = OZONE_LAYERS | {
 }
 
 
-class Retrieved(NamedTuple):
+class Constraint(NamedTuple):
     """One retrieval, y = prior_value + kernel (profile - prior) + noise."""
 
     value: Float[np.ndarray, " *row amount"]
@@ -45,7 +49,7 @@ class Retrieved(NamedTuple):
     """As heights."""
 
     @classmethod
-    def of(cls, rows: xr.Dataset) -> "Retrieved":
+    def of(cls, rows: xr.Dataset) -> "Constraint":
         name = OZONE_COLUMN
         if not is_layered(rows) or not {name, f"{name}_avk", f"{name}_apriori"} <= rows.keys():
             raise InputError(f"it needs {name} with its _avk and _apriori, and pressure_bounds")
@@ -58,12 +62,12 @@ class Retrieved(NamedTuple):
             return cls(value[:, None], total, kernel[:, None], noise, prior, bounds)
         return cls(value, prior, kernel, _noise(rows, kernel), prior, bounds)
 
-    def row(self, number: int) -> "Retrieved":
+    def row(self, number: int) -> "Constraint":
         """Without padding."""
-        own = Retrieved._make(values[number] for values in self)
+        own = Constraint._make(values[number] for values in self)
         layers = np.flatnonzero(np.isfinite(own.bounds).all(axis=1))
         amounts = layers if own.value.size == own.prior.size else np.zeros(1, int)
-        return Retrieved(
+        return Constraint(
             own.value[amounts],
             own.prior_value[amounts],
             own.kernel[np.ix_(amounts, layers)],
@@ -98,7 +102,7 @@ def _noise(rows: xr.Dataset, kernel: np.ndarray) -> np.ndarray:
 
 
 def _whitened(
-    one: Retrieved, offset: np.ndarray, bounds: np.ndarray, rounding: float
+    one: Constraint, offset: np.ndarray, bounds: np.ndarray, rounding: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kernel on the new layers and the misfit of the offset, both over the noise.
 
@@ -114,12 +118,11 @@ def _whitened(
     return whiten @ one.kernel @ share, whiten @ misfit
 
 
-def _basis(first: Retrieved, covariance: np.ndarray | None, settings: Combination) -> np.ndarray:
+def _basis(first: Constraint, covariance: np.ndarray | None, settings: Combination) -> np.ndarray:
     """Principal components of the prior's relative errors, scaled to unit variance."""
     if settings.relative_sigma is not None:
         km = _SCALE_HEIGHT_KM * first.bounds.mean(axis=1)
-        apart = np.abs(km[:, None] - km) / settings.correlation_km
-        relative = settings.relative_sigma**2 * np.exp(-apart)
+        relative = exponential_matrix(settings.relative_sigma, km, settings.correlation_km)
     elif covariance is None:
         raise InputError("it has no _apriori_covariance; set the recipe's relative_sigma")
     else:
@@ -129,27 +132,35 @@ def _basis(first: Retrieved, covariance: np.ndarray | None, settings: Combinatio
 
 
 def _combine(
-    inputs: Sequence[Retrieved], basis: np.ndarray, settings: Combination, rounding: float
-) -> dict[str, np.ndarray]:
+    inputs: Sequence[Constraint], basis: np.ndarray, settings: Combination, rounding: float
+) -> Variables:
     offset, bounds = inputs[0].prior, inputs[0].bounds
     parts = [_whitened(one, offset, bounds, rounding) for one in inputs]
     kernel, misfit = (np.concatenate(each) for each in zip(*parts, strict=True))
     jacobian = kernel @ basis
-    covariance = np.linalg.inv(jacobian.T @ jacobian + np.eye(basis.shape[1]))
+    precision = np.eye(basis.shape[1])
+    covariance = np.linalg.inv(jacobian.T @ jacobian + precision)
     state = covariance @ jacobian.T @ misfit
-    gain, spread = basis @ covariance @ jacobian.T, basis @ covariance @ basis.T
+    posterior = Posterior.of(covariance, precision, kernel, basis)
     hpa = np.array(settings.subcolumn_hpa)
     coarse = as_height("pressure", np.c_[hpa[:-1], hpa[1:]])
     summing = weights.sharing(bounds[None], np.ones((1, len(bounds)), bool), coarse[None])[0]
-    profile = offset + basis @ state
-    averaging = gain @ kernel
-    return ozone_layers(profile, spread, gain @ gain.T, averaging, offset, basis @ basis.T) | {
-        "O3_subcolumn": summing @ profile,
-        "O3_subcolumn_uncertainty": np.sqrt(np.diag(summing @ spread @ summing.T)),
-        "O3_subcolumn_avk": summing @ averaging,
-        "chi_square": (np.sum((misfit - jacobian @ state) ** 2) + state @ state)
-        / max(misfit.size, 1),
+    ozone = Retrieved(
+        value=offset + basis @ state,
+        covariance=posterior.covariance,
+        noise_covariance=posterior.noise_covariance,
+        averaging_kernel=posterior.averaging_kernel,
+        apriori=offset,
+        apriori_covariance=basis @ basis.T,
+    )
+    cost = np.sum((misfit - jacobian @ state) ** 2) + state @ state
+    others = {
+        "O3_subcolumn": summing @ ozone.value,
+        "O3_subcolumn_uncertainty": np.sqrt(np.diag(summing @ ozone.covariance @ summing.T)),
+        "O3_subcolumn_avk": summing @ ozone.averaging_kernel,
+        "chi_square": cost / max(misfit.size, 1),
     }
+    return ozone_layers(ozone) | labelled(_LAYOUT, others, {})
 
 
 def combine(inputs: Sequence[xr.Dataset], settings: Combination) -> xr.Dataset:
@@ -158,14 +169,13 @@ def combine(inputs: Sequence[xr.Dataset], settings: Combination) -> xr.Dataset:
     A row is NaN if any input failed or is flagged there.
     """
     first, name = inputs[0], OZONE_COLUMN
-    stacks, prior_name = [Retrieved.of(rows) for rows in inputs], f"{name}_apriori_covariance"
+    stacks, prior_name = [Constraint.of(rows) for rows in inputs], f"{name}_apriori_covariance"
     priors = covariance_in(first, prior_name, "DU") if prior_name in first else None
     rounding = 100 * max(np.finfo(rows[f"{name}_avk"].dtype).eps for rows in inputs)
     count, sizes = first.sizes["time"], dict.fromkeys(MATRIX, first.sizes["vertical"])
     sizes["subcolumn"] = len(settings.subcolumn_hpa) - 1
-    results = {
-        k: np.full((count, *map(sizes.__getitem__, v[0])), np.nan) for k, v in _LAYOUT.items()
-    }
+    blank = ozone_layers(Retrieved.missing(sizes["vertical"])) | labelled(_LAYOUT, {}, sizes)
+    results = {key: np.full((count, *each.shape), np.nan) for key, each in blank.items()}
     status = np.full(count, Status.BAD_GEOLOCATION_OR_FLAG)
     for number in range(count):
         own = [stack.row(number) for stack in stacks]
@@ -174,16 +184,14 @@ def combine(inputs: Sequence[xr.Dataset], settings: Combination) -> xr.Dataset:
             basis = _basis(
                 own[0], None if priors is None else priors[number][np.ix_(real, real)], settings
             )
-            for key, values in _combine(own, basis, settings, rounding).items():
-                where = [
-                    real if dim in MATRIX else np.arange(sizes[dim]) for dim in _LAYOUT[key][0]
-                ]
-                results[key][number, ...][np.ix_(*where)] = values
+            for key, each in _combine(own, basis, settings, rounding).items():
+                where = [real if dim in MATRIX else np.arange(sizes[str(dim)]) for dim in each.dims]
+                results[key][number, ...][np.ix_(*where)] = each.data
             finite = np.isfinite(results[OZONE_TOTAL][number])
             status[number] = Status.OK if finite else Status.FAILED
     variables = {
-        key: quantity(["time", *dims], results[key], *about)
-        for key, (dims, *about) in _LAYOUT.items()
+        key: xr.Variable(("time", *each.dims), results[key], each.attrs)
+        for key, each in blank.items()
     }
     variables["status"] = status_of(["time"], status)
     hpa = np.array(settings.subcolumn_hpa)

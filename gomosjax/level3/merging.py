@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError, NothingUsableError, printable
-from gomosjax._base.presets import to_toml
+from gomosjax._base.recipe import RecipeLike
 from gomosjax._driver.sources import Input, Inputs, Progress, Source, Sources, joint_report
 from gomosjax._files import gridded
 from gomosjax._files.concatenation import stack
@@ -28,7 +28,6 @@ from gomosjax.level3.recipe import (
     MergeRecipe,
     Stations,
     during,
-    load_merge_recipe,
     plain,
 )
 from gomosjax.level3.series import Series
@@ -207,7 +206,7 @@ def _combined(settings: Combination, sources: dict[str, Sources]) -> xr.Dataset:
 def merge(
     sensors: Sensors,
     *,
-    recipe: str | os.PathLike[str],
+    recipe: RecipeLike,
     reference: str | None = None,
     total: Inputs | None = None,
     reanalysis: Inputs | None = None,
@@ -221,7 +220,8 @@ def merge(
     Args:
         sensors: For each name, its files, folders, patterns or datasets; or a list, with one input
             a sensor. Single rows are gridded first, if the recipe merges gridded records.
-        recipe: `gto-ecv`, `sage-cci-omps`, `megridop`, `gop-ecv`, `msr`, `l2-l2`, or a TOML file.
+        recipe: `gto-ecv`, `sage-cci-omps`, `megridop`, `gop-ecv`, `msr`, `l2-l2`, or whatever else
+            `load_recipe` takes.
         reference: The sensor that the others are tied to. By default the recipe's, if it is among
             them, and otherwise the first.
         total: For `gop-ecv`, the monthly total ozone to scale to.
@@ -232,14 +232,17 @@ def merge(
     Raises:
         InputError: A setting is wrong, or the reference is not usable.
     """
-    settings = load_merge_recipe(recipe)
+    settings = MergeRecipe.load(recipe)
+    recipe_name = settings.name
     for name, given, table, needed in (
         ("total", total, settings.scaling, True),
         ("ground", ground, settings.stations, True),
         ("reanalysis", reanalysis, settings.adjustment, False),
     ):
         if (given is not None and not table) or (given is None and table and needed):
-            raise InputError(f"{recipe}: this recipe {'needs' if table else 'takes no'} `{name}`")
+            raise InputError(
+                f"{recipe_name}: this recipe {'needs' if table else 'takes no'} `{name}`"
+            )
     if reference and settings.anomalies:
         settings = replace(settings, anomalies=replace(settings.anomalies, level_from=()))
     named = _named(sensors, settings, reference)
@@ -256,7 +259,7 @@ def merge(
             settings, sources, *(_other(*pair, everything) for pair in others.items())
         )
     names = list(map(str, result.sensor.values)) if "sensor" in result.coords else list(named)
-    attrs = {"recipe": printable(Path(recipe).name), "recipe_toml": to_toml(settings)}
+    attrs = {"recipe": recipe_name, "recipe_toml": settings.to_toml()}
     attrs |= {"title": f"Ozone merged by {attrs['recipe']}", "sensor": ", ".join(names)}
     if ground is None:
         attrs["reference_sensor"] = names[0]

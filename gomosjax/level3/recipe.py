@@ -1,14 +1,14 @@
 """The settings of a merge. The files in `retrievals/` explain each key."""
 
-import os
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import build, find_preset, read_preset, require_within
+from gomosjax._base.recipe import Recipe, RecipeKeys
+from gomosjax._base.settings import require_within, settings_table
 from gomosjax.level3.gridding import Cells
 
 Period = tuple[str, str]
@@ -155,8 +155,10 @@ class Combination:
             raise InputError("subcolumn_hpa must be two or more decreasing pressures")
 
 
-@dataclass(frozen=True)
-class MergeRecipe:
+@settings_table
+class MergeRecipe(Recipe):
+    geometry_name: ClassVar[str] = "merge"
+
     geometry: Literal["merge"]
     reference: str | None
     grid: Cells | None
@@ -179,13 +181,12 @@ class MergeRecipe:
     def sensor(self, name: str) -> Sensor:
         return next((s for s in self.sensors or () if plain(s.name) == plain(name)), Sensor(""))
 
-
-def load_merge_recipe(name: str | os.PathLike[str]) -> MergeRecipe:
-    path = find_preset("retrievals", name)
-    keys = read_preset("retrievals", path, "ipf6")
-    if keys.get("geometry") != "merge":
-        raise InputError(
-            f"{name}: it must be, or extend, one of gto-ecv, sage-cci-omps, megridop, gop-ecv, "
-            "msr and l2-l2"
-        )
-    return build(MergeRecipe, keys | {"sensors": keys.get("sensors") or None}, path)
+    @classmethod
+    def of(cls, found: RecipeKeys) -> Self:
+        if found.geometry != cls.geometry_name:
+            raise InputError(
+                f"{found.name}: it must be, or extend, one of gto-ecv, sage-cci-omps, megridop, "
+                "gop-ecv, msr and l2-l2"
+            )
+        sensors = found.keys.get("sensors") or None
+        return super().of(found._replace(keys=found.keys | {"sensors": sensors}))

@@ -1,3 +1,4 @@
+from .elements import Scene as Scene
 from .forward_model import Medium as Medium
 from .forward_model import radiance as radiance
 from .paths import Sight as Sight

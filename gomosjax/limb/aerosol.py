@@ -13,18 +13,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax.limb.inputs import Image
+from gomosjax.limb.optics import gas_factors, to_levels
 from gomosjax.limb.paths import Paths
-from gomosjax.limb.scene import gas_factors, log_radiance, to_levels
+from gomosjax.limb.recipe import LimbRecipe
+from gomosjax.limb.weighting_functions import log_radiance
+from gomosjax.oe.covariances import exponential_matrix
 from gomosjax.oe.levenberg_marquardt import NormalEquations, levenberg_marquardt
+from gomosjax.oe.linalg import solve_positive
 
 _NODE_KM = np.arange(8.0, 39.0, 2.0)
-_SIGMA, _CORRELATION_KM = 1.0, 4.0  # of the logarithm
 _MOST_STEPS, _TOLERANCE = 12, 0.05
-_ALBEDO = 0.3  # the Earth's mean
-WIDE_ALBEDO_SIGMA = 0.5
 HELD_ALBEDO_SIGMA = 1e-4
-UNKNOWN_ALBEDO_SIGMA = 0.29
-"""The error of an albedo that was held: that of a number which may be anything from 0 to 1."""
 
 
 class AerosolFit(NamedTuple):
@@ -38,11 +37,12 @@ def aerosol_factor(state: Float[Array, " state"]) -> Float[Array, " level"]:
     return jnp.exp(to_levels(np.r_[_NODE_KM, _NODE_KM[-1] + 2])[:, :-1] @ state[1:])
 
 
-def first_aerosol() -> Float[Array, " state"]:
-    return jnp.zeros(1 + _NODE_KM.size).at[0].set(_ALBEDO)
+def first_aerosol(recipe: LimbRecipe) -> Float[Array, " state"]:
+    return jnp.zeros(1 + _NODE_KM.size).at[0].set(recipe.albedo.mean)
 
 
 def fit_aerosol(
+    recipe: LimbRecipe,
     image: Image,
     paths: Paths,
     ozone: Float[Array, " level"],
@@ -50,22 +50,24 @@ def fit_aerosol(
     air: Float[ArrayLike, " *level"] = 1.0,
 ) -> AerosolFit:
     """`ozone` and `air` are factors on the prior's."""
-    correlation = np.exp(-np.abs(_NODE_KM[:, None] - _NODE_KM) / _CORRELATION_KM)
-    albedo_sigma = jnp.where(image.normalised, HELD_ALBEDO_SIGMA, WIDE_ALBEDO_SIGMA)
-    precision = jnp.pad(np.linalg.inv(_SIGMA**2 * correlation), (1, 0))
+    settings = recipe.aerosol
+    prior = jnp.asarray(exponential_matrix(settings.sigma, _NODE_KM, settings.correlation_km))
+    albedo_sigma = jnp.where(image.normalised, HELD_ALBEDO_SIGMA, recipe.albedo.sigma)
+    precision = jnp.pad(solve_positive(prior, jnp.eye(_NODE_KM.size)), (1, 0))
     precision = precision.at[0, 0].set(albedo_sigma**-2)
-    measured, per_sigma = jnp.asarray(image.aerosol_measured)
-    scene, gases = image.aerosol_scene.with_air(air), gas_factors(image.scene, ozone)
+    measured, noise, used = map(jnp.asarray, image.aerosol_measured)
+    per_sigma = used / jnp.maximum(noise, recipe.ozone.noise_floor)
+    optics, gases = image.aerosol_optics.with_air(air), gas_factors(image.optics, ozone)
 
     def misfit(state: Array) -> tuple[Array, Array]:
-        light = scene.light(paths, gases, aerosol_factor(state))
+        light = optics.light(paths, gases, aerosol_factor(state))
         residual = measured - log_radiance(image.view, paths, light, state[0])[:, 0]
         level = jnp.where(image.normalised, jnp.average(residual, weights=per_sigma**2), 0.0)
         white = per_sigma * (residual - level)
         return white, white
 
     def equations(state: Array) -> NormalEquations:
-        (rows, own), away = jax.jacfwd(misfit, has_aux=True)(state), state - first_aerosol()
+        (rows, own), away = jax.jacfwd(misfit, has_aux=True)(state), state - first_aerosol(recipe)
         return NormalEquations(
             own @ own + away @ precision @ away,
             -own @ rows - precision @ away,
@@ -74,7 +76,7 @@ def fit_aerosol(
 
     found = levenberg_marquardt(equations, start, max_iterations=_MOST_STEPS, tolerance=_TOLERANCE)
     variance = found.covariance[0, 0]
-    sigma = jnp.where(image.normalised, UNKNOWN_ALBEDO_SIGMA, jnp.sqrt(variance))
+    sigma = jnp.where(image.normalised, recipe.albedo.unknown_sigma, jnp.sqrt(variance))
     finite = jnp.isfinite(found.state).all() & jnp.isfinite(found.covariance).all()
     return AerosolFit(
         jnp.where(finite, found.state, start),

@@ -9,36 +9,43 @@ where H is the scale height. Warm air is thin, and lifts all the air above it.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
-from scipy.integrate import cumulative_trapezoid
+from jaxtyping import Array, ArrayLike, Float
 
+from gomosjax.limb.optics import LEVEL_KM, to_levels
 from gomosjax.limb.recipe import Air
-from gomosjax.limb.scene import LEVEL_KM, to_levels
+from gomosjax.oe.covariances import exponential_root
 
 _NODE_KM = np.arange(0.0, 71.0, 2.0)
 _SCALE_HEIGHT_KM_PER_K = 0.0295  # the gas constant of air over gravity at 25 km
-_SURFACE_PRESSURE_SIGMA = 0.01  # relative
+MODES = _NODE_KM.size + 1
 
 
 class AirModes(NamedTuple):
     """Independent changes of the air, each of one standard deviation."""
 
-    log_density: Float[ArrayLike, "level mode"]
-    temperature_k: Float[ArrayLike, "level mode"]
+    log_density: Float[Array, "level mode"]
+    temperature_k: Float[Array, "level mode"]
 
     @classmethod
-    def none(cls) -> "AirModes":
-        return cls(np.zeros((LEVEL_KM.size, 0)), np.zeros((LEVEL_KM.size, 0)))
-
-    @classmethod
-    def of(cls, settings: Air, temperature_k: Float[np.ndarray, " level"]) -> "AirModes":
-        correlation = np.exp(-np.abs(_NODE_KM[:, None] - _NODE_KM) / settings.correlation_km)
-        warming_k = settings.sigma_k * to_levels(_NODE_KM) @ np.linalg.cholesky(correlation)
-        expansion = warming_k / temperature_k[:, None]
-        height_km = _SCALE_HEIGHT_KM_PER_K * temperature_k[:, None]
-        lift = cumulative_trapezoid(expansion / height_km, LEVEL_KM, axis=0, initial=0)
+    def of(
+        cls,
+        settings: Air | None,
+        temperature_k: Float[ArrayLike, " level"],
+        used: Float[ArrayLike, " mode"],
+    ) -> "AirModes":
+        """Each mode is multiplied by its entry of `used`, which is empty for none."""
+        if settings is None or not np.size(used):
+            return cls(*jnp.zeros((2, LEVEL_KM.size, 0)))
+        root = jnp.asarray(exponential_root(_NODE_KM, settings.correlation_km))
+        warming_k, kelvin = settings.sigma_k * to_levels(_NODE_KM) @ root, jnp.c_[temperature_k]
+        per_km = warming_k / (_SCALE_HEIGHT_KM_PER_K * kelvin**2)
+        layers = np.diff(LEVEL_KM)[:, None] * (per_km[1:] + per_km[:-1]) / 2
+        lift = jnp.pad(jnp.cumsum(layers, axis=0), ((1, 0), (0, 0)))
+        pressure = jnp.full(LEVEL_KM.size, settings.surface_pressure_sigma)
+        weights = jnp.reshape(used, (1, -1))
         return cls(
-            np.c_[lift - expansion, np.full(LEVEL_KM.size, _SURFACE_PRESSURE_SIGMA)],
-            np.c_[warming_k, np.zeros(LEVEL_KM.size)],
+            weights * jnp.c_[lift - warming_k / kelvin, pressure],
+            weights * jnp.pad(warming_k, ((0, 0), (0, 1))),
         )

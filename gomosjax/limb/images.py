@@ -1,11 +1,10 @@
-"""The images of a limb dataset, screened and made ready; and those that form an orbit."""
+"""The images of a limb dataset, screened and made ready."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from enum import IntFlag
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -21,22 +20,19 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.places import Places
 from gomosjax.limb import vectors
-from gomosjax.limb.air import AirModes
-from gomosjax.limb.inputs import Image
-from gomosjax.limb.paths import POINT_RAD, Sight
+from gomosjax.limb.air import MODES
+from gomosjax.limb.inputs import AerosolMeasured, Image
+from gomosjax.limb.optics import LEVEL_KM, Profiles, Spectroscopy
+from gomosjax.limb.paths import Sight
 from gomosjax.limb.recipe import LimbRecipe
-from gomosjax.limb.scene import LEVEL_KM, Profiles, Spectroscopy, View
-from gomosjax.limb.tomography import REACH, Orbit
+from gomosjax.limb.weighting_functions import View
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K, modelled_background
-from gomosjax.physics.atmosphere.geodesy import local_axes
 from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 
-MOST_RAYS, MOST_IMAGES = 128, 192
+MOST_RAYS = 128
 _RAYS_KM, _AEROSOL_TOP_KM, _CLOUDS_KM, _LEAST_VALUES = (5.0, 69.0), 42.0, (10.0, 25.0), 20
-_STEP_RAD, _LONGEST_PAUSE_S, _LEAST_ALIGNMENT = np.radians([0.4, 4.0]), 120.0, 0.85
 _MOST_PER_SR, _MOST_NORMALISED = 100.0, 1e30  # anything more is a fill
-_ORBIT_SIZES = (16, 48, 96, MOST_IMAGES)
 
 
 class Fallback(IntFlag):
@@ -60,7 +56,6 @@ class Prepared(NamedTuple):
     cloud_km: float = np.nan
     range_km: tuple[float, float] = (np.nan, np.nan)
     """Of the rays that are fitted."""
-    values: int = 0
 
 
 def _profiles(place: Places, air: np.ndarray) -> tuple[Profiles, bool]:
@@ -117,7 +112,7 @@ class Images:
         self._ozone = vectors.chosen_wavelengths(recipe, nm[0])
         self._aerosol = vectors.needed(nm[0], recipe.aerosol.wavelength_nm)
         self._cloud = [vectors.nearest(nm[0], each) for each in recipe.aerosol.cloud_nm]
-        self._optics = [
+        self._spectroscopy = [
             Spectroscopy(recipe, tables, nm[0][index]) for index in (self._ozone, [self._aerosol])
         ]
         self._places, self._km = (
@@ -151,7 +146,7 @@ class Images:
         if f"{name}_uncertainty" in row:
             stated = values_in(row, f"{name}_uncertainty", units) / radiance
             sigma = np.where(stated > 0, stated, sigma)
-        return np.log(radiance), np.maximum(sigma, self.recipe.ozone.noise_floor)
+        return np.log(radiance), sigma
 
     def _prepare(self, number: int) -> Prepared:
         recipe, place, km = self.recipe, self._places.take(np.array(number)), self._km[number]
@@ -187,25 +182,31 @@ class Images:
         logs, sigma = (
             np.pad(v, ((0, extra), (0, 0)), constant_values=np.nan) for v in (logs, sigma)
         )
-        nm = self._optics[0].nm
-        air = AirModes.of(recipe.air, profiles.temperature_k) if recipe.air and modelled else None
+        nm = self._spectroscopy[0].nm
+        fits_air = bool(recipe.air and modelled)
         measured, shifts, values, fitted = vectors.measurement(
-            recipe, km, nm, logs[:, self._ozone], sigma[:, self._ozone], fits_air=air is not None
+            recipe, km, nm, logs[:, self._ozone], sigma[:, self._ozone], fits_air
         )
         seen = np.isfinite(logs[:, self._aerosol]) & (km <= _AEROSOL_TOP_KM) & (km > km[0] + 1)
         if values < _LEAST_VALUES or seen.sum() < 5:
             return start._replace(status=Status.TOO_FEW_MEASUREMENTS)
+        sight = Sight(km, zenith, sensor - solar)
         image = Image(
-            View.of(
-                Sight(km, zenith, sensor - solar), profiles, recipe.instrument.field_of_view_km
+            view=View.of(sight, profiles, recipe.instrument.field_of_view_km),
+            optics=self._spectroscopy[0].optics(profiles),
+            measured=measured,
+            aerosol_optics=self._spectroscopy[1].optics(profiles),
+            aerosol_measured=AerosolMeasured(
+                np.nan_to_num(logs[:, self._aerosol]),
+                np.where(seen, sigma[:, self._aerosol], 1.0),
+                seen,
             ),
-            self._optics[0].scene(profiles),
-            measured,
-            self._optics[1].scene(profiles),
-            np.where(seen, [logs[:, self._aerosol], 1 / sigma[:, self._aerosol]], 0.0),
-            shifts,
-            np.bool(self._normalised),
-            air or AirModes.none(),
+            shifts=shifts,
+            normalised=np.bool(self._normalised),
+            air_modes_used=np.ones(MODES if fits_air else 0),
+            temperature_k=profiles.temperature_k,
+            ozone_cm3=profiles.ozone_cm3,
+            independent_values=np.float64(values),
         )
         return start._replace(
             status=Status.OK,
@@ -216,69 +217,4 @@ class Images:
             | Fallback.ABSOLUTE_RADIANCE * self._normalised,
             cloud_km=cloud_km,
             range_km=(km[fitted].min(), km[fitted].max()),
-            values=values,
         )
-
-
-def _step_rad(one: Prepared, other: Prepared) -> float:
-    """Between the tangent points, positive towards the sensor; NaN if they are no neighbours."""
-    east, north, up = local_axes(*one.place[1:3]) @ other.place.up
-    angle, bearing = np.arccos(min(up, 1.0)), np.arctan2(east, north)
-    along = np.cos(bearing - np.radians(one.sensor_azimuth_deg))
-    near = (
-        _STEP_RAD[0] <= angle <= _STEP_RAD[1]
-        and abs(other.place.seconds - one.place.seconds) < _LONGEST_PAUSE_S
-    )
-    return angle * np.sign(along) if near and abs(along) > _LEAST_ALIGNMENT else np.nan
-
-
-def stretches(images: Iterator[Prepared]) -> Iterator[list[Prepared]]:
-    """Runs of images along one track, in order. A run includes those that are not retrieved."""
-    run: list[Prepared] = []
-    for image in images:
-        real = [each for each in run if each.image]
-        if image.image and real:
-            steps = [
-                _step_rad(*pair)
-                for pair in zip(real[-2:], [*real, image][-len(real[-2:]) :], strict=True)
-            ]
-            if len(real) == MOST_IMAGES or not steps[0] * steps[-1] > 0:
-                yield run
-                run = []
-        run.append(image)
-    yield run
-
-
-def orbit_of(images: Sequence[Prepared]) -> Orbit:
-    position = np.cumsum([0, *map(_step_rad, images[:-1], images[1:])])
-    count, size = len(images), next(size for size in _ORBIT_SIZES if size >= len(images))
-    own = np.minimum(np.arange(size), count - 1)
-    neighbours = np.clip(own[:, None] + np.arange(-REACH, REACH + 1), 0, count - 1)
-    hats = np.zeros((size, POINT_RAD.size, 2 * REACH + 1))
-    for number in range(count):
-        columns = REACH + np.unique(neighbours[number]) - number
-        columns = columns[np.argsort(position[neighbours[number, columns]])]
-        angle = position[neighbours[number, columns]] - position[number]
-        hats[number][:, columns] = np.transpose(
-            [np.interp(POINT_RAD, angle, u) for u in np.eye(angle.size)]
-        )
-
-    def stacked(*parts: np.ndarray) -> np.ndarray:
-        shape = np.max([np.shape(part) for part in parts], axis=0)
-        return np.stack(
-            [
-                np.pad(parts[n], [(0, s) for s in shape - np.shape(parts[n])])
-                if shape.size
-                else parts[n]
-                for n in own
-            ]
-        )
-
-    ozone_cm3 = stacked(*(image.profiles.ozone_cm3 for image in images if image.profiles))
-    return Orbit(
-        jax.tree.map(stacked, *(image.image for image in images)),
-        np.arange(size) < count,
-        neighbours,
-        hats,
-        ozone_cm3,
-    )

@@ -18,9 +18,10 @@ from jaxtyping import Array, Float
 
 from gomosjax._base.interpolation import linear_weights
 from gomosjax.limb.aerosol import AerosolFit, aerosol_factor
+from gomosjax.limb.optics import Optics, to_levels
 from gomosjax.limb.paths import Paths
 from gomosjax.limb.recipe import LimbRecipe, ModelErrors
-from gomosjax.limb.scene import Scene, View, log_radiance, to_levels
+from gomosjax.limb.weighting_functions import View, log_radiance
 
 _ANGSTROM_KM = np.arange(10.0, 41.0, 5.0)  # each is independent of the others
 _ALBEDO_KM = np.arange(0.0, 71.0, 2.0)
@@ -32,28 +33,28 @@ def pattern_count(recipe: LimbRecipe) -> int:
 
 
 def _albedo_modes(settings: ModelErrors) -> Float[np.ndarray, "node mode"]:
-    """The leading eigenvectors of a Gaussian covariance."""
+    """The leading eigenvectors of a Gaussian correlation."""
     apart = (_ALBEDO_KM[:, None] - _ALBEDO_KM) / settings.albedo_correlation_km
     variances, vectors = np.linalg.eigh(np.exp(-0.5 * apart**2))
-    return settings.albedo_sigma * (vectors * np.sqrt(variances.clip(0)))[:, -_ALBEDO_MODES:]
+    return (vectors * np.sqrt(variances.clip(0)))[:, -_ALBEDO_MODES:]
 
 
 def error_patterns(
     recipe: LimbRecipe,
     view: View,
     paths: Paths,
-    scene: Scene,
+    optics: Optics,
     gases: Float[Array, "gas level"],
     aerosol: AerosolFit,
 ) -> Float[Array, "ray wavelength pattern"]:
-    """`gases` are the factors on the scene's."""
+    """`gases` are the factors on the optics'."""
     settings = recipe.model_errors
-    log_nm = jnp.log(jnp.asarray(scene.nm) / recipe.aerosol.wavelength_nm)
+    log_nm = jnp.log(jnp.asarray(optics.nm) / recipe.aerosol.wavelength_nm)
 
     def model(with_aerosol: Array, albedo: Array, angstrom: Array) -> Array:
         state = aerosol.state + with_aerosol * aerosol.by_albedo
         bluer = jnp.exp(-jnp.outer(to_levels(_ANGSTROM_KM) @ angstrom, log_nm))
-        tilted = scene._replace(aerosol_per_km=scene.aerosol_per_km * bluer)
+        tilted = optics._replace(aerosol_per_km=optics.aerosol_per_km * bluer)
         light = tilted.light(paths, gases, aerosol_factor(state))
         return log_radiance(view, paths, light, state[0] + albedo)
 
@@ -62,7 +63,7 @@ def error_patterns(
         return jax.jacfwd(model)(*zeros)[..., None]
     shared, by_albedo, by_angstrom = jax.jacfwd(lambda each: model(*each))(zeros)
     at_rays = linear_weights(jnp.asarray(view.sight.tangent_km), _ALBEDO_KM)
-    by_ray = at_rays @ _albedo_modes(settings)
+    by_ray = settings.albedo_sigma * at_rays @ _albedo_modes(settings)
     return jnp.dstack(
         [shared, by_albedo[..., None] * by_ray[:, None], settings.angstrom_sigma * by_angstrom]
     )

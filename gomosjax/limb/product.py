@@ -1,8 +1,8 @@
 """One labelled row of a limb retrieval's output."""
 
 from enum import IntFlag
+from typing import Any
 
-import jax
 import numpy as np
 
 from gomosjax._files.conventions import (
@@ -17,36 +17,23 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.layout import (
     LEVELS,
-    MATRIX,
     Layout,
     labelled,
+    retrieved_variables,
+    with_elements,
 )
 from gomosjax.limb.images import Fallback, Prepared
+from gomosjax.limb.optics import LEVEL_KM, Profiles
 from gomosjax.limb.recipe import LimbRecipe
-from gomosjax.limb.scene import LEVEL_KM
-from gomosjax.limb.single_image import Result
-from gomosjax.oe.levenberg_marquardt import Outcome
-from gomosjax.oe.target_resolution import Levels, kernel_width
+from gomosjax.limb.results import Diagnostics
+from gomosjax.oe.retrieved import Result, Retrieved
+from gomosjax.oe.state import Variable
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 
 _LEAST_RESPONSE, _USUAL_BOTTOM_KM = 0.8, 20.0
 _BACKGROUND = "of the air: the input's, or NRLMSISE-00's as the radiances correct it"
+_OZONE = Variable(OZONE_DENSITY, "molec/cm3", "linear between the levels")
 _LAYOUT: Layout = {
-    OZONE_DENSITY: (LEVELS, "molec/cm3", "linear between the levels"),
-    f"{OZONE_DENSITY}_uncertainty": (
-        LEVELS,
-        "molec/cm3",
-        "1 sigma of noise, of the model's errors and of what the priors leave",
-    ),
-    f"{OZONE_DENSITY}_uncertainty_random": (LEVELS, "molec/cm3", "1 sigma of noise"),
-    f"{OZONE_DENSITY}_apriori": (LEVELS, "molec/cm3", "the prior"),
-    f"{OZONE_DENSITY}_avk": (MATRIX, "1", "for a change that is the same along the track"),
-    f"{OZONE_DENSITY}_covariance_random": (MATRIX, "molec2/cm6", "of noise"),
-    f"{OZONE_DENSITY}_vertical_resolution": (
-        LEVELS,
-        "m",
-        "full width of the kernel at half maximum",
-    ),
     "temperature": (LEVELS, "K", _BACKGROUND),
     "pressure": (LEVELS, "Pa", _BACKGROUND),
     "number_density": (LEVELS, "molec/cm3", _BACKGROUND),
@@ -59,7 +46,6 @@ _LAYOUT: Layout = {
     "effective_albedo": ([], "1", "of the ground or the clouds; a by-product"),
     "chi_square": ([], "1", "for each degree of freedom"),
 }
-_width_km = jax.jit(kernel_width)
 
 
 class LevelFlag(IntFlag):
@@ -70,42 +56,21 @@ class LevelFlag(IntFlag):
     FLAGGED_IN_THE_INPUT = 16
 
 
-def chi_square_of(prepared: Prepared, result: Result) -> float:
-    return float(result.cost / max(prepared.values - float(result.degrees_of_freedom), 1))
+def _by_products(km: np.ndarray, profiles: Profiles, found: Diagnostics) -> dict[str, Any]:
+    def at_levels(values: Any) -> np.ndarray:
+        return np.interp(km, LEVEL_KM, values)
 
-
-def _values(km: np.ndarray, prepared: Prepared, result: Result) -> dict[str, np.ndarray]:
-    assert prepared.profiles
-    air_cm3, kelvin, prior, aerosol, more = (
-        np.interp(km, LEVEL_KM, each) for each in (*prepared.profiles, result.aerosol)
-    )
-    denser, air_sigma, warming_k = (
-        np.interp(km, LEVEL_KM, each) for each in (result.air, result.air_sigma, result.warming_k)
-    )
-    air_cm3, kelvin = air_cm3 * denser, kelvin + warming_k
-    chi_square = chi_square_of(prepared, result)
-    # A poor fit should not carry a confident error.
-    noise = max(chi_square, 1.0) * np.asarray(result.noise)
-    variance = result.variance + np.diag(noise - result.noise)
-    with jax.enable_x64(True):
-        width_km = np.asarray(_width_km(result.kernel, Levels(km, np.ones(km.size, bool))))  # type: ignore[arg-type]
-    values = (
-        prior * result.factor,
-        prior * np.sqrt(variance),
-        prior * np.sqrt(np.diag(noise).clip(0)),
-        prior,
-        prior[:, None] * result.kernel / prior,
-        np.outer(prior, prior) * noise,
-        1e3 * width_km,
-        kelvin,
-        BOLTZMANN_PA_CM3_PER_K * air_cm3 * kelvin,
-        air_cm3,
-        np.where(air_sigma > 0, air_cm3 * air_sigma, np.nan),
-        aerosol * more,
-        result.albedo,
-        chi_square,
-    )
-    return dict(zip(_LAYOUT, map(np.asarray, values), strict=True))
+    air_cm3, air_sigma = at_levels(profiles.air_cm3 * found.air), at_levels(found.air_sigma)
+    kelvin = at_levels(profiles.temperature_k + found.warming_k)
+    return {
+        "temperature": kelvin,
+        "pressure": BOLTZMANN_PA_CM3_PER_K * air_cm3 * kelvin,
+        "number_density": air_cm3,
+        "number_density_uncertainty": np.where(air_sigma > 0, air_cm3 * air_sigma, np.nan),
+        "effective_aerosol_extinction": at_levels(profiles.aerosol_per_km * found.aerosol),
+        "effective_albedo": found.albedo,
+        "chi_square": found.chi_square,
+    }
 
 
 def limb_row(
@@ -114,21 +79,30 @@ def limb_row(
     """`nearby` is the worst chi-square of the images that were fitted together with this one."""
     km, status, values = recipe.state_km, prepared.status or Status.FAILED, {}
     flags = np.full(km.size, LevelFlag.NOT_RETRIEVED.value)
-    if result and result.outcome == Outcome.CONVERGED:
-        values = _values(km, prepared, result)
+    found: dict[str, Retrieved] = {}
+    if result and result.converged and prepared.profiles:
+        found, values = result.retrieved, _by_products(km, prepared.profiles, result.diagnostics)
+        response = found["O3"].averaging_kernel @ found["O3"].apriori / found["O3"].apriori
         lowest_km, highest_km = prepared.range_km
         poor = max(float(values["chi_square"]), nearby) > recipe.ozone.chi_square_limit
         flags = (
             LevelFlag.HIGH_CHI_SQUARE * poor
             | LevelFlag.BEYOND_THE_RAYS * ((km < lowest_km) | (km > highest_km + 1))
-            | LevelFlag.MOSTLY_PRIOR * (np.sum(result.kernel, axis=1) < _LEAST_RESPONSE)
+            | LevelFlag.MOSTLY_PRIOR * (response < _LEAST_RESPONSE)
             | LevelFlag.FLAGGED_IN_THE_INPUT * bool(prepared.input_flags)
         )
         # Clouds cut off the lowest levels of most images, and the troposphere has too little ozone
         # to be seen through the layer above it. Only the levels' own flags say so.
         status = Status(bool(flags[km >= min(_USUAL_BOTTOM_KM, km[-1])].any()))
     place, where = prepared.place, "of the tangent point"
-    return labelled(_LAYOUT, values, dict.fromkeys(MATRIX, km.size)) | {
+    row = retrieved_variables(
+        _OZONE,
+        found.get("O3", Retrieved.missing(km.size)),
+        *("uncertainty_random", "apriori", "covariance_random", "vertical_resolution"),
+        uncertainty="1 sigma of noise, of the model's errors and of what the priors leave",
+        avk="for a change that is the same along the track",
+    )
+    row |= labelled(_LAYOUT, values, {LEVELS[0]: km.size}) | {
         "altitude": quantity(LEVELS, 1e3 * km, "m", "of the level"),
         f"{OZONE_DENSITY}_validity": bit_field(LEVELS, flags, LevelFlag, "state of the level"),
         "datetime": label((), to_datetime(place.seconds), "of the image"),
@@ -144,3 +118,4 @@ def limb_row(
         "status": status_of((), status),
         "fallback": bit_field((), prepared.fallback, Fallback, "assumed for want of input"),
     }
+    return with_elements(row, recipe.elements, found)

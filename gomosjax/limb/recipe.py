@@ -1,27 +1,31 @@
 """The settings of a limb retrieval. The files `retrievals/omps-*.toml` explain each key."""
 
-import os
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import (
+from gomosjax._base.interpolation import along_curve
+from gomosjax._base.recipe import Recipe
+from gomosjax._base.settings import (
     Curve,
-    build,
-    find_preset,
-    load_settings,
-    read_preset,
+    on_host,
     require_bands,
     require_curve,
     require_within,
+    settings_table,
+    traced,
 )
+from gomosjax.oe.covariances import exponential_root
+from gomosjax.oe.linalg import solve_lower
+from gomosjax.oe.state import Elements
 
 
-@dataclass(frozen=True)
+@settings_table
 class LimbInstrument:
+    default_parent: ClassVar[str] = "omps-lp"
+
     sensor: str
     slit_fwhm_nm: Curve
     field_of_view_km: float
@@ -32,7 +36,7 @@ class LimbInstrument:
         require_within(self, field_of_view_km=(0, 4), relative_noise=(1e-5, 1))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Vector:
     """A doublet or a triplet."""
 
@@ -49,7 +53,7 @@ class Vector:
         require_within(self, normalisation_km=(10, 66))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Segment:
     name: str
     range_nm: tuple[float, float]
@@ -64,20 +68,23 @@ class Segment:
             raise InputError("degree must be from 0 to 3, and normalisation_km from 10 to 66")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Ozone:
     range_km: tuple[int, int]
-    from_tropopause: bool
-    sigma: float
-    sigma_by_km: Curve | None
-    correlation_km: float
-    slope_sigma_per_km: float | None
-    curvature_sigma_per_km2: float | None
-    excluded_nm: tuple[tuple[float, float], ...]
-    noise_floor: float
+    from_tropopause: bool = on_host()
+    sigma: float = traced()
+    sigma_by_km: Curve | None = traced()
+    correlation_km: float = traced()
+    slope_sigma_per_km: float | None = traced()
+    curvature_sigma_per_km2: float | None = traced()
+    excluded_nm: tuple[tuple[float, float], ...] = on_host()
+    noise_floor: float = traced()
+    calibration_sigma: float = traced()
+    other_gases_sigma: float = traced()
+    shift_sigma_nm: float = traced()
     max_iterations: int
     passes: int
-    chi_square_limit: float
+    chi_square_limit: float = on_host()
 
     def __post_init__(self) -> None:
         require_within(
@@ -85,6 +92,9 @@ class Ozone:
             sigma=(0.01, 100),
             correlation_km=(0.01, 100),
             noise_floor=(0, 1),
+            calibration_sigma=(0, 1),
+            other_gases_sigma=(1e-6, 100),
+            shift_sigma_nm=(1e-6, 10),
             max_iterations=(1, 100),
             passes=(1, 10),
         )
@@ -97,19 +107,26 @@ class Ozone:
             raise InputError("range_km must span 10 km or more, within 6-65")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Particles:
     wavelength_nm: float
-    median_radius_nm: float
-    width: float
-    cloud_nm: tuple[float, float]
-    cloud_exponent_per_km: float
-    cloud_per_km: float | None
+    median_radius_nm: float = on_host()
+    width: float = on_host()
+    sigma: float = traced()
+    correlation_km: float = traced()
+    cloud_nm: tuple[float, float] = on_host()
+    cloud_exponent_per_km: float = on_host()
+    cloud_per_km: float | None = on_host()
 
     def __post_init__(self) -> None:
         require_bands(self, "cloud_nm")
         require_within(
-            self, wavelength_nm=(600, 1000), median_radius_nm=(20, 250), width=(1.05, 1.8)
+            self,
+            wavelength_nm=(600, 1000),
+            median_radius_nm=(20, 250),
+            width=(1.05, 1.8),
+            sigma=(1e-4, 10),
+            correlation_km=(0.01, 100),
         )
 
     @property
@@ -120,22 +137,42 @@ class Particles:
         return self.cloud_exponent_per_km * np.log(self.cloud_nm[1] / self.cloud_nm[0])
 
 
-@dataclass(frozen=True)
+@settings_table
+class Albedo:
+    mean: float = traced()
+    sigma: float = traced()
+    change_sigma: float = traced()
+    unknown_sigma: float = traced()
+
+    def __post_init__(self) -> None:
+        require_within(
+            self, mean=(0, 1), sigma=(1e-4, 10), change_sigma=(1e-4, 10), unknown_sigma=(0, 1)
+        )
+
+
+@settings_table
 class Air:
     wavelength_nm: float
     range_km: tuple[float, float]
-    sigma_k: float
-    correlation_km: float
+    sigma_k: float = traced()
+    correlation_km: float = traced()
+    surface_pressure_sigma: float = traced(default=0.01)
 
     def __post_init__(self) -> None:
-        require_within(self, wavelength_nm=(335, 480), sigma_k=(0, 30), correlation_km=(0.1, 100))
+        require_within(
+            self,
+            wavelength_nm=(335, 480),
+            sigma_k=(0, 30),
+            correlation_km=(0.1, 100),
+            surface_pressure_sigma=(0, 0.2),
+        )
 
 
-@dataclass(frozen=True)
+@settings_table
 class ModelErrors:
-    albedo_sigma: float
+    albedo_sigma: float = traced()
     albedo_correlation_km: float
-    angstrom_sigma: float
+    angstrom_sigma: float = traced()
 
     def __post_init__(self) -> None:
         require_within(
@@ -146,28 +183,39 @@ class ModelErrors:
         )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Tomography:
-    horizontal_sigma: float
+    horizontal_sigma: float = traced()
+    angstrom_sigma: float = traced(default=0.3)
     iterations: int
     draws: int
 
     def __post_init__(self) -> None:
-        require_within(self, horizontal_sigma=(1e-4, 10), iterations=(1, 20), draws=(16, 1024))
+        require_within(
+            self,
+            horizontal_sigma=(1e-4, 10),
+            angstrom_sigma=(0, 3),
+            iterations=(1, 20),
+            draws=(16, 1024),
+        )
 
 
-@dataclass(frozen=True)
-class LimbRecipe:
+@settings_table
+class LimbRecipe(Recipe):
+    geometry_name: ClassVar[str] = "limb"
+
     geometry: Literal["limb"]
-    instrument: LimbInstrument
-    most_solar_zenith_deg: float
+    instrument: LimbInstrument = on_host()
+    most_solar_zenith_deg: float = on_host()
     ozone: Ozone
     aerosol: Particles
+    albedo: Albedo
     air: Air | None
     model_errors: ModelErrors | None
     vectors: tuple[Vector, ...] | None
     segments: tuple[Segment, ...] | None
     tomography: Tomography | None
+    elements: Elements = traced(default=Elements())
 
     def __post_init__(self) -> None:
         require_within(self, most_solar_zenith_deg=(1, 89))
@@ -177,6 +225,8 @@ class LimbRecipe:
             raise InputError(
                 "tomography takes neither [air] nor [model_errors]; extend omps-usask instead"
             )
+        if self.tomography and self.elements:
+            raise InputError("tomography takes no elements; omps-nasa and omps-iup do")
 
     @property
     def state_km(self) -> np.ndarray:
@@ -189,25 +239,14 @@ class LimbRecipe:
         segments = [each.range_nm for each in self.segments or ()]
         return [self.aerosol.wavelength_nm, *(nm for each in (*vectors, *segments) for nm in each)]
 
-    def precision(self) -> np.ndarray:
-        """Of the factors on the prior's ozone."""
+    def precision(self) -> Any:
+        """The inverse prior covariance of the factors on the ozone, with any smoothing."""
         km, settings = self.state_km, self.ozone
-        correlation = np.exp(-np.abs(km[:, None] - km) / settings.correlation_km)
-        sigma = settings.sigma * np.interp(km, *np.transpose(settings.sigma_by_km or [(0, 1)]))
-        precision = np.linalg.inv(np.outer(sigma, sigma) * correlation)
-        for order, allowed in enumerate(
-            (settings.slope_sigma_per_km, settings.curvature_sigma_per_km2), 1
-        ):
-            if allowed:
-                difference = np.diff(np.eye(km.size), order, axis=0) / allowed
-                precision += difference.T @ difference
-        return precision
-
-
-def _load_instrument(name: str, beside: Path) -> LimbInstrument:
-    path = find_preset("models", name, beside)
-    return build(LimbInstrument, read_preset("models", path, "omps-lp"), path)
-
-
-def load_limb_recipe(name: str | os.PathLike[str]) -> LimbRecipe:
-    return load_settings(LimbRecipe, name, "limb", _load_instrument)
+        sigma = settings.sigma * jnp.asarray(along_curve(settings.sigma_by_km or [(0, 1)], km))
+        root = sigma[:, None] * exponential_root(km, settings.correlation_km)
+        rows = [solve_lower(root, jnp.eye(km.size))]
+        smoothing = {1: settings.slope_sigma_per_km, 2: settings.curvature_sigma_per_km2}
+        for order, allowed in smoothing.items():
+            if allowed is not None:
+                rows.append(jnp.diff(jnp.eye(km.size), order, axis=0) / allowed)
+        return jnp.vstack(rows).T @ jnp.vstack(rows)

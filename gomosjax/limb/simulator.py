@@ -11,16 +11,10 @@ from numpy.typing import ArrayLike
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import OZONE_DENSITY, SUN_NORMALISED, label, quantity
 from gomosjax._files.simulated import PROVENANCE, SimulatedSpectra, check_within, parse_time
+from gomosjax.limb.optics import LEVEL_KM, Optics, Profiles, Spectroscopy
 from gomosjax.limb.paths import Sight
-from gomosjax.limb.recipe import load_limb_recipe
-from gomosjax.limb.scene import (
-    LEVEL_KM,
-    Profiles,
-    Scene,
-    Spectroscopy,
-    View,
-    log_radiance,
-)
+from gomosjax.limb.recipe import LimbRecipe
+from gomosjax.limb.weighting_functions import View, log_radiance
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K, modelled_background
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 
@@ -30,9 +24,9 @@ _STEP_S = 19
 
 
 @jax.jit
-def _radiance(view: View, scene: Scene, albedo: jax.Array) -> jax.Array:
-    paths, ones = view.trace(), jnp.ones(jnp.shape(scene.gases_per_km)[:2])
-    return jnp.exp(log_radiance(view, paths, scene.light(paths, ones, ones[0]), albedo))
+def _radiance(view: View, optics: Optics, albedo: jax.Array) -> jax.Array:
+    paths, ones = view.trace(), jnp.ones(jnp.shape(optics.gases_per_km)[:2])
+    return jnp.exp(log_radiance(view, paths, optics.light(paths, ones, ones[0]), albedo))
 
 
 def simulate(
@@ -62,7 +56,7 @@ def simulate(
         count: Images, each with noise of its own.
         step_deg: How far north of the last each lies; OMPS-LP's is 1.1. The sensor looks south.
     """
-    when, recipe = parse_time(time), load_limb_recipe("omps-nasa")
+    when, recipe = parse_time(time), LimbRecipe.load("omps-nasa")
     check_within(
         count=(count, 1, 10_000),
         latitude_deg=(latitude_deg + step_deg * np.array([0, count - 1]), -90, 90),
@@ -85,18 +79,18 @@ def simulate(
         ozone_cm3=air.ozone_cm3 * np.interp(LEVEL_KM, *pairs.T),
         aerosol_per_km=aerosol_factor * air.aerosol_per_km,
     )
-    scene = Spectroscopy(
+    optics = Spectroscopy(
         recipe, {gas: embedded_cross_section(gas) for gas in ("O3", "NO2")}, _NM
-    ).scene(air)
+    ).optics(air)
     cloud_per_km = 4e-3 * (cloud_top_km > 0) * (np.abs(LEVEL_KM - cloud_top_km + 1) <= 1)
-    scene = scene._replace(aerosol_per_km=scene.aerosol_per_km + cloud_per_km[:, None])
+    optics = optics._replace(aerosol_per_km=optics.aerosol_per_km + cloud_per_km[:, None])
     view = View.of(
         Sight(_TANGENT_KM, solar_zenith_deg, relative_azimuth_deg),
         air,
         recipe.instrument.field_of_view_km,
     )
     with jax.enable_x64(True):
-        clean = np.asarray(_radiance(view, scene, jnp.asarray(float(albedo))))
+        clean = np.asarray(_radiance(view, optics, jnp.asarray(float(albedo))))
     draws = np.random.default_rng(seed).normal(size=(count, *clean.shape))
     rows, index = ["time"], np.arange(count)
     place = {

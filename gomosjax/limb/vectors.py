@@ -10,7 +10,7 @@ from gomosjax.limb.recipe import LimbRecipe, Segment
 
 MOST_WAVELENGTHS = 300
 _MOST_LISTED = 12
-_NEAR_KM, _SHIFT_MARGIN_NM, _CALIBRATION, _PADDING = 1.0, 15.0, 0.02, 32
+_NEAR_KM, _SHIFT_MARGIN_NM, _PADDING = 1.0, 15.0, 32
 
 
 def nearest(nm: np.ndarray, wanted_nm: float) -> int | None:
@@ -126,8 +126,8 @@ def measurement(
 
     NaN is not used.
     """
-    good, sigma = np.isfinite(log_radiance + sigma), np.nan_to_num(sigma, nan=1.0)
-    used, moved, patterns = np.zeros_like(good), np.zeros_like(good), []
+    good, patterns = np.isfinite(log_radiance + sigma), []
+    used, moved, absolute = np.zeros((3, *good.shape), bool)
     fitted = np.zeros(km.size, bool)
     of_air = _air_samples(recipe, km, nm) & fits_air
     room, of_air = _room(recipe, km, nm) + (of_air.sum() if recipe.vectors else 0), of_air & good
@@ -135,7 +135,7 @@ def measurement(
         own = _segment(recipe, segment, km, nm, good)
         used, moved = used | own, moved | (own & bool(segment.shifted))
         if segment.normalisation_km is None:
-            sigma = np.where(own, np.hypot(sigma, _CALIBRATION), sigma)
+            absolute = absolute | own
         else:
             fitted |= own.any(axis=1) & _within(km, segment.range_km)
         if segment.degree is not None:
@@ -146,18 +146,18 @@ def measurement(
             ]
     if recipe.vectors:
         pairs = list(_vectors(recipe, km, nm, good))
-        directions = [sigma * vector for _, vector in pairs]
+        directions = [vector for _, vector in pairs]
         fitted[[ray for ray, _ in pairs]] = True
         # The air is measured by the differences between rays, so the level does not matter.
         samples = np.eye(km.size)[of_air.any(axis=1), :, None] * of_air.any(axis=0)
-        directions += list(sigma * np.diff(samples, axis=0))
+        directions += list(np.diff(samples, axis=0))
         used = np.any([used, *directions], axis=0)
     else:
-        used |= of_air
+        used = used | of_air
         normalised = [_within(nm, s.range_nm) for s in recipe.segments or () if s.normalisation_km]
         unknown_level = np.any([of_air.any(axis=0), *normalised], axis=0)
         colours = np.eye(nm.size)[unknown_level & used.any(axis=0)]
-        directions = [each / sigma for each in (*patterns, *(used * colour for colour in colours))]
+        directions = [*patterns, *(used * colour for colour in colours)]
     matrix = np.reshape(directions, (len(directions), used.size)).T
     sizes, vectors = np.linalg.eigh(matrix.T @ matrix)
     kept = sizes > 1e-10 * sizes.max(initial=0)
@@ -165,7 +165,13 @@ def measurement(
     basis = np.pad(basis, ((0, 0), (0, _padded(max(room, kept.sum())) - kept.sum())))
     count = fitted.any() * (kept.sum() if recipe.vectors else used.sum() - kept.sum())
     return (
-        Measured(np.nan_to_num(log_radiance), used / sigma, basis),
+        Measured(
+            np.nan_to_num(log_radiance),
+            np.nan_to_num(sigma, nan=1.0),
+            used,
+            absolute,
+            basis.reshape(*used.shape, -1),
+        ),
         _shifts(recipe, km, nm, moved),
         int(count),
         fitted,

@@ -1,4 +1,5 @@
 from .calibration import soft_calibration as soft_calibration
+from .forward_model import Scene as Scene
 from .radiative_transfer import Acceleration as Acceleration
 from .radiative_transfer import Aerosol as Aerosol
 from .radiative_transfer import Angles as Angles

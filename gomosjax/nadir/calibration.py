@@ -7,12 +7,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
+from gomosjax._base.recipe import RecipeLike
 from gomosjax._driver.sources import Input, Sources
 from gomosjax._driver.spectroscopy import CrossSections
 from gomosjax._driver.stream import gather, outcomes
 from gomosjax._files.conventions import Status, quantity
-from gomosjax.nadir.driver import NadirMethod
+from gomosjax.nadir.algorithm import NadirAlgorithm
 from gomosjax.nadir.inputs import GroundPixel
+from gomosjax.nadir.recipe import NadirRecipe
 from gomosjax.nadir.setup import Calibration, NadirSetup
 
 _KNOWN_DU = 1e-3
@@ -22,7 +24,7 @@ def soft_calibration(
     spectra: xr.Dataset,
     total_du: ArrayLike,
     *,
-    recipe: str | os.PathLike[str] = "godfit",
+    recipe: RecipeLike = "godfit",
     cross_sections: CrossSections | None = None,
     solar: Input | None = None,
     slit: str | os.PathLike[str] | None = None,
@@ -37,10 +39,15 @@ def soft_calibration(
         total_du: The true total ozone of each ground pixel.
         recipe: One whose product is the column. It and the rest are as for `retrieve`.
     """
-    setup = NadirSetup(recipe, cross_sections, Calibration(solar, slit))
+    settings = NadirRecipe.load(recipe)
+    setup = NadirSetup(
+        settings.replace({"ozone": {"total_sigma_du": _KNOWN_DU}}),
+        cross_sections,
+        Calibration(solar, slit),
+    )
     if setup.recipe.ozone.product != "column" or setup.recipe.selection.coadd:
         raise InputError(
-            f"{recipe}: soft calibration needs a recipe like godfit, without co-adding"
+            f"{settings.name}: soft calibration needs a recipe like godfit, without co-adding"
         )
     known_du = np.asarray(total_du, float)
     if (
@@ -50,11 +57,11 @@ def soft_calibration(
         raise InputError("total_du must be one value of 50 to 750 DU for each ground pixel")
 
     def hold(row: int, pixel: GroundPixel) -> GroundPixel:
-        prior = pixel.prior._replace(total_du=known_du[row], total_sigma_du=np.float64(_KNOWN_DU))
+        prior = pixel.prior._replace(total_du=known_du[row])
         return pixel._replace(prior=prior)
 
-    method, sources = NadirMethod(setup, None, True, hold), Sources(spectra)
-    fits = gather(method, sources, outcomes(method, sources.listed, None))
+    algorithm, sources = NadirAlgorithm(setup, None, True, hold), Sources(spectra)
+    fits = gather(algorithm, sources, outcomes(algorithm, sources.listed, None))
     fits = fits.isel(time=fits.status.values <= Status.FLAGGED)
     ratios = (fits.sun_normalised_radiance / fits.fitted_sun_normalised_radiance).values
     known = np.isfinite(ratios)
@@ -67,4 +74,4 @@ def soft_calibration(
         "wavelength": quantity(["spectral"], nm, "nm", "in vacuum"),
         "soft_calibration": quantity(["spectral"], mean, "1", description),
     }
-    return xr.Dataset(variables, attrs=fits.attrs)
+    return xr.Dataset(variables, attrs=fits.attrs | {"recipe": settings.name})

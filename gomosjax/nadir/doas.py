@@ -1,63 +1,61 @@
-"""A slant column from the differential structure of a spectrum, with no radiative transfer."""
+"""DOAS: slant columns from the differential structure of a spectrum, with no radiative transfer.
 
-from dataclasses import replace
+With the cross sections sigma and a polynomial P for all that is smooth, the slant columns S follow
+from the fit of
+
+    ln(radiance / irradiance) = P - sum over absorbers of S sigma.
+
+The change of ozone's slant column for one DU in a layer is that layer's air mass factor. It is the
+fit's gain times the scene's weighting functions, which a direct fit of the same spectrum gives.
+The total column is the slant one over the profile's mean air mass factor.
+"""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from gomosjax import oe
-from gomosjax.nadir.direct_fit import DirectFit, State, instrument_priors, layer_columns, solve
-from gomosjax.nadir.forward_model import Absorption
-from gomosjax.nadir.inputs import Tables, across
-from gomosjax.nadir.results import Ozone, Result, result_of
+from gomosjax._base.settings import unchecked
+from gomosjax.nadir.direct_fit import DirectFit, Fitted
+from gomosjax.nadir.elements import RadianceOffset, SlantColumn, TemperatureShift, corrections
+from gomosjax.nadir.godfit import fit_total, total_column
+from gomosjax.nadir.inputs import Tables
+from gomosjax.nadir.recipe import Fit
+from gomosjax.nadir.results import result_of
+from gomosjax.oe.retrieved import Result
+from gomosjax.oe.state import Variable
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
 
-_WIDE_DEPTH = 10.0  # the prior sigma of each absorber's peak optical depth
+
+def slant_variable(gas: str, units: str = "DU") -> Variable:
+    return Variable(f"{gas}_slant_column_number_density", units, "by DOAS")
 
 
-def fit_slant_columns(
-    direct: DirectFit, interferers: dict[str, Absorption], temperature_k: Float[Array, ""]
-) -> oe.Estimate:
+def _fit_slant_columns(fit: DirectFit, tables: Tables) -> Fitted:
     """Ozone is in DU; interferers are in their tables' units."""
-    recipe, fit, window, pixel, spectrum = direct
-    detector, pixel_nm = window.detector, jnp.asarray(spectrum.pixel_nm)
-    depths = {gas: table.at(temperature_k[None])[0] for gas, table in interferers.items()}
-    depths["O3"] = MOLECULES_CM2_PER_DU * window.ozone.at(temperature_k[None])[0]
-    sun = detector.observe(detector.sun, jnp.asarray(spectrum.sun_nm))
-
-    def forward(state: State) -> Float[Array, " pixel"]:
-        passed = jnp.exp(-sum(state[f"slant {gas}"] * depth for gas, depth in depths.items()))
-        light = window.earthshine(passed, pixel.angles, state.get("ring", 0.0))
-        seen = detector.observe(light, pixel_nm, state.get("shift_nm", 0.0))
-        closure = across(fit, pixel_nm, len(fit.closure_sigma)) @ state["closure"]
-        return spectrum.straightened(seen / sun * jnp.exp(closure))
-
-    priors = {
-        k: v for k, v in instrument_priors(fit).items() if k not in ("offset", "temperature_k")
-    }
-    for gas, depth in depths.items():
-        priors[f"slant {gas}"] = oe.Prior(0.0, oe.diagonal(_WIDE_DEPTH / jnp.abs(depth).max()))
-    problem = oe.Problem(forward, *spectrum.measured, priors, mask=spectrum.used)
-    return solve(problem, recipe.iteration, sum(jnp.size(one.mean) for one in priors.values()))
+    prior = fit.pixel.prior
+    sublayer_du = (jnp.asarray(prior.column_du)[:, None] * prior.shares).ravel()
+    kelvin = jnp.average(fit.pixel.air.temperature_k, weights=sublayer_du)[None]
+    depths = {gas: table.at(kelvin)[0] for gas, table in tables.interferers.items()}
+    depths["O3"] = MOLECULES_CM2_PER_DU * fit.window.ozone.at(kelvin)[0]
+    sigma = fit.recipe.ozone.slant_depth_sigma
+    columns = [
+        SlantColumn(sigma=sigma / jnp.abs(depth).max(), variable=slant_variable(gas), depth=depth)
+        for gas, depth in depths.items()
+    ]
+    others = [
+        element
+        for element in corrections(fit.fit)
+        if not isinstance(element, RadianceOffset | TemperatureShift)
+    ]
+    return fit.solve([*columns, *others], lambda scene: jnp.ones_like(scene.wavelength_nm))
 
 
 def retrieve_slant_column(fit: DirectFit, tables: Tables) -> Result:
-    """The kernel is the DOAS fit's gain times the Jacobian of the scene, at its fitted albedo."""
-    prior = fit.pixel.prior
-    weights = (prior.column_du[:, None] * prior.shares).ravel()  # type: ignore[index]
-    doas = fit_slant_columns(
-        fit, tables.interferers, jnp.average(fit.pixel.air.temperature_k, weights=weights)
-    )
-    scene = fit._replace(fit=replace(fit.fit, closure_sigma=())).estimate(None)
-    own = doas.slices["slant O3"]
-    ozone = Ozone(
-        doas.state["slant O3"][None],
-        doas.covariance[own, own],
-        doas.errors["noise"][own, own],
-        doas.gain[own] @ scene.jacobian[:, scene.slices["ozone"]],
-        layer_columns(scene.state, prior),
-    )
-    result = result_of(ozone, scene, doas)
-    return result._replace(
-        fitted=result.fitted[1:], chi_square=doas.chi_square, iterations=result.iterations[1:]
-    )
+    doas, name = _fit_slant_columns(fit, tables), slant_variable("O3").name
+    direct = fit_total(fit._replace(fit=unchecked(Fit, vars(fit.fit) | {"closure_sigma": ()})))
+    by_layer = direct.estimate.jacobian[:, direct.estimate.slices["O3"]]
+    air_masses = doas.estimate.gain[doas.estimate.slices[name].start] @ by_layer
+    slant, profile_du = doas.retrieved[name], direct.scene.ozone_du
+    air_mass = jnp.average(air_masses, weights=profile_du)
+    ozone = total_column(fit, slant.scaled(1 / air_mass), air_masses / air_mass, profile_du)
+    result = result_of(fit.pixel, ozone, [doas], auxiliary=[direct])
+    slant = slant._replace(averaging_kernel=air_masses)
+    return result._replace(retrieved=result.retrieved | {name: slant})

@@ -1,6 +1,13 @@
-"""The spectrum of a ground pixel, from its ozone, air and surface."""
+"""The spectrum of a ground pixel, from its ozone, air and surface.
 
-from typing import Literal, NamedTuple
+With the reflectance R from the radiative transfer, the sunlight E and the mean < > under the slit,
+a pixel's ratio of radiance to irradiance is
+
+    <R E exp(-slant_depth) (1 + Ring effect)> / <E> times exp(log_gain), plus an offset.
+"""
+
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +15,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax._base.interpolation import linear_weights
-from gomosjax.nadir.instrument import Detector
+from gomosjax.nadir.instrument import SpectralGrid
+from gomosjax.oe import state
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU, Sublayers
+from gomosjax.physics.line_shapes import LineShape
 from gomosjax.physics.scattering.acceleration import Acceleration
 from gomosjax.physics.scattering.beams import Angles
 from gomosjax.physics.scattering.medium import Layers
@@ -32,7 +41,7 @@ class Air(NamedTuple):
 
 
 class Absorption(NamedTuple):
-    """A cross section on a detector's grid."""
+    """A cross section on the grid of a window."""
 
     values: Float[Array, "term grid"]
     temperature_k: Float[Array, " term"] | None
@@ -56,16 +65,58 @@ class Absorption(NamedTuple):
         return linear_weights(temperature_k, self.temperature_k) @ self.values
 
 
+class Scene(state.Scene):
+    """What a `StateElement` may change in a nadir retrieval, within one spectral window.
+
+    DOAS has no radiative transfer, so the first five attributes do not act in its fit.
+
+    Attributes:
+        ozone_du: (layer), from the ground up.
+        temperature_k: (sublayer). It acts on the cross section of ozone.
+        surface_albedo: A number, or (grid).
+        cloud_albedo: The same.
+        cloud_fraction: A number.
+        angles: `Angles`.
+        slant_depth: A number, or (grid). The optical depth, along the whole path of the light, of
+            anything that the radiative transfer leaves out.
+        ring_fraction: The share of the light that is Raman scattered. It acts only if the recipe
+            fits the Ring effect.
+        line_shape: The slit. `line_shape.widened(factor)` gives a wider one.
+        wavelength_shift_nm: A number, or (pixel). Of the radiance against the irradiance.
+        log_gain: The same. The logarithm of a factor on the radiance.
+        radiance_offset: The same, in photons/s/cm2/sr/nm.
+        wavelength_nm: (grid), under the slit. It may only be read.
+        pixel_nm: (pixel). It may only be read.
+    """
+
+    read_only: ClassVar[tuple[str, ...]] = ("wavelength_nm", "pixel_nm")
+
+    ozone_du: Float[Array, " layer"]
+    temperature_k: Float[Array, " sublayer"]
+    surface_albedo: ArrayLike
+    cloud_albedo: ArrayLike
+    cloud_fraction: ArrayLike
+    angles: Angles
+    line_shape: LineShape
+    wavelength_nm: Float[Array, " grid"]
+    pixel_nm: Float[Array, " pixel"]
+    slant_depth: ArrayLike = 0.0
+    ring_fraction: ArrayLike = 0.0
+    wavelength_shift_nm: ArrayLike = 0.0
+    log_gain: ArrayLike = 0.0
+    radiance_offset: ArrayLike = 0.0
+
+
 class Window(NamedTuple):
     """What all ground pixels share in one spectral range."""
 
-    detector: Detector
+    spectral: SpectralGrid
     ozone: Absorption
     acceleration: Acceleration | None = None
     raman: Float[Array, "grid grid"] | None = None
 
     def layers(self, air: Air, ozone_du: Float[Array, " sublayer"]) -> Layers:
-        nm = self.detector.wavelength_nm
+        nm = jnp.asarray(self.spectral.wavelength_nm)
         ozone_cm2 = self.ozone.at(jnp.asarray(air.temperature_k))
         depth = MOLECULES_CM2_PER_DU * ozone_du[:, None] * ozone_cm2
         # An estimate may be negative. Where that would amplify light without end, none arrives.
@@ -85,9 +136,24 @@ class Window(NamedTuple):
         That light passed the ozone at one wavelength on its way in, and at another on its way out.
         The geometric air masses divide the absorption between the two.
         """
-        elastic = reflected * self.detector.sun
+        elastic = reflected * self.spectral.sun
         if self.raman is None:
             return elastic
         sun, view = (jnp.cos(jnp.radians(angle)) for angle in angles[:2])
-        inward = self.detector.sun * reflected ** (view / (sun + view))
+        inward = self.spectral.sun * reflected ** (view / (sun + view))
         return elastic * (1 + ring * (self.raman @ inward / inward - 1))
+
+    def measured_ratio(
+        self,
+        scene: Scene,
+        reflected: Float[Array, " grid"],
+        sun_nm: Float[Array, " pixel"],
+        irradiance: Float[Array, " pixel"],
+    ) -> Float[Array, " pixel"]:
+        """What the instrument makes of a reflectance. Its solar pixels lie at `sun_nm`."""
+        spectral = replace(self.spectral, line_shape=scene.line_shape)
+        passed = reflected * jnp.exp(-jnp.asarray(scene.slant_depth))
+        earthshine = self.earthshine(passed, scene.angles, scene.ring_fraction)
+        seen = spectral.observe(earthshine, scene.pixel_nm, scene.wavelength_shift_nm)
+        ratio = seen / spectral.observe(spectral.sun, sun_nm)
+        return ratio * jnp.exp(scene.log_gain) + scene.radiance_offset / irradiance

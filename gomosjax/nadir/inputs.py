@@ -1,26 +1,26 @@
 """What a nadir retrieval takes: one ground pixel, and the tables that all of them share."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gomosjax._base.arrays import array_module
 from gomosjax.nadir.forward_model import Absorption, Air, Window
-from gomosjax.nadir.instrument import Detector
+from gomosjax.nadir.instrument import Slit, SpectralGrid
 from gomosjax.nadir.recipe import Fit, NadirRecipe, Ozone
-from gomosjax.oe.covariances import Covariance, diagonal
+from gomosjax.oe.covariances import exponential_matrix
 from gomosjax.physics.atmosphere.layering import Sublayers, modelled_sounding
-from gomosjax.physics.line_shapes import Slit
 from gomosjax.physics.scattering.acceleration import Acceleration
 from gomosjax.physics.scattering.beams import Angles
 from gomosjax.physics.scattering.medium import Cloud
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 from gomosjax.physics.spectroscopy.raman import REACH_PER_CM, redistribution
 
-COLUMN_SIGMA_DU = 1000.0  # no constraint
-_CLEAR, _EXACT = 0.1, 0.01  # relative noise
+_NOISE_FOR_LOGARITHM, _NEGLIGIBLE_NOISE = 0.1, 0.01  # relative
 
 
 class Spectrum(NamedTuple):
@@ -31,45 +31,60 @@ class Spectrum(NamedTuple):
     """Of the pixel of the solar spectrum that each is divided by."""
     ratio: Float[ArrayLike, " pixel"]
     """Radiance over irradiance, in 1/sr."""
-    sigma: Float[ArrayLike, " pixel"]
+    noise: Float[ArrayLike, " pixel"]
+    """Of radiance and irradiance together, at one sigma."""
+    noise_floor: Float[ArrayLike, " pixel"]
     irradiance: Float[ArrayLike, " pixel"]
     used: Bool[ArrayLike, " pixel"]
-    size: Float[ArrayLike, " pixel"]
+    smoothed: Float[ArrayLike, " pixel"]
     """The ratio, smoothed so that it hardly depends on a pixel's own noise."""
 
-    @property
-    def is_clear(self) -> Bool[Array, " pixel"]:
-        """Whether a pixel is far enough above its noise to be fitted by its logarithm."""
-        return jnp.less(self.sigma, _CLEAR * self.size) & jnp.greater(self.ratio, 0) & self.used
+    def sigma(self, fit: Fit) -> Any:
+        """The error that the fit assumes."""
+        xp = array_module(self, fit)
+        return xp.hypot(self.noise, fit.model_error * self.smoothed) + self.noise_floor
 
-    def straightened(self, ratio: Float[ArrayLike, " pixel"]) -> Float[Array, " pixel"]:
-        """What is fitted. It is nearly linear in the ozone where the noise is small."""
-        return jnp.where(self.is_clear, jnp.log(jnp.where(self.is_clear, ratio, 1.0)), ratio)
 
-    def restored(self, values: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
-        return jnp.where(self.is_clear, jnp.exp(values), values)
+class MeasurementVector(NamedTuple):
+    """What is fitted: the logarithm of the ratio, which is nearly linear in the ozone.
 
-    @property
-    def measured(self) -> tuple[Float[Array, " pixel"], Covariance]:
-        """The straightened ratio and its noise, less the bias that noise gives a logarithm."""
-        sigma = jnp.asarray(self.sigma)
+    A pixel of low signal-to-noise is fitted by the ratio itself, which may be negative.
+    """
+
+    values: Float[Array, " pixel"]
+    sigma: Float[Array, " pixel"]
+    is_logarithm: Bool[Array, " pixel"]
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, fit: Fit) -> "MeasurementVector":
+        given, sigma = jax.tree.map(jnp.asarray, spectrum), jnp.asarray(spectrum.sigma(fit))
+        logged = (sigma < _NOISE_FOR_LOGARITHM * given.smoothed) & (given.ratio > 0) & given.used
         # Where noise is small, the ratio itself is the better guess of its true size.
-        relative = sigma / jnp.where(
-            sigma < _EXACT * self.size, jnp.maximum(self.ratio, sigma), self.size
+        is_quiet = sigma < _NEGLIGIBLE_NOISE * given.smoothed
+        size = jnp.where(is_quiet, jnp.maximum(given.ratio, sigma), given.smoothed)
+        relative = sigma / jnp.where(logged, size, 1.0)
+        vector = cls(given.ratio, relative, logged)
+        # Noise lowers the mean of a logarithm by half its variance.
+        bias = jnp.where(logged, relative**2 / 2, 0.0)
+        return vector._replace(values=vector.from_ratio(given.ratio) + bias)
+
+    def from_ratio(self, ratio: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
+        return jnp.where(
+            self.is_logarithm, jnp.log(jnp.where(self.is_logarithm, ratio, 1.0)), ratio
         )
-        bias = jnp.where(self.is_clear, relative**2 / 2, 0.0)
-        return self.straightened(self.ratio) + bias, diagonal(
-            jnp.where(self.is_clear, relative, sigma)
-        )
+
+    def to_ratio(self, values: Float[Array, " pixel"]) -> Float[Array, " pixel"]:
+        return jnp.where(self.is_logarithm, jnp.exp(values), values)
 
 
 class OzonePrior(NamedTuple):
     column_du: Float[ArrayLike, " layer"]
-    covariance: Float[ArrayLike, "layer layer"]
+    log10_hpa: Float[ArrayLike, " layer"]
+    wander_du: Float[ArrayLike, "2 layer"]
+    """The change of the climatology towards the south and the north."""
     shares: Float[ArrayLike, "layer part"]
     """How a layer's ozone is divided among its sublayers."""
     total_du: Float[ArrayLike, ""]
-    total_sigma_du: Float[ArrayLike, ""]
 
     @classmethod
     def of(
@@ -88,16 +103,22 @@ class OzonePrior(NamedTuple):
             )
             for way in (-1, 0, 1)
         )
-        column_du, decades = here.sum(axis=1), np.log10(boundary_hpa[1:] * boundary_hpa[:-1]) / 2
-        nodes_hpa, relative = np.transpose(settings.relative_sigma)
-        variance = (column_du * np.interp(decades, np.log10(nodes_hpa), relative)) ** 2
-        correlation = np.exp(-np.abs(decades[:, None] - decades) / settings.correlation_decades)
-        covariance = np.sqrt(np.outer(variance, variance)) * correlation
-        # Air from other latitudes, such as the vortex's, brings its whole profile with it.
-        changes = np.array([other.sum(axis=1) - column_du for other in (south, north)])
-        covariance += changes.T @ changes / 2
-        total = np.array([column_du.sum(), COLUMN_SIGMA_DU])
-        return cls(column_du, covariance, here / column_du[:, None], *total)
+        column_du = here.sum(axis=1)
+        return cls(
+            column_du=column_du,
+            log10_hpa=np.log10(boundary_hpa[1:] * boundary_hpa[:-1]) / 2,
+            wander_du=np.array([other.sum(axis=1) - column_du for other in (south, north)]),
+            shares=here / column_du[:, None],
+            total_du=column_du.sum(),
+        )
+
+    def covariance(self, settings: Ozone) -> Any:
+        """OPERA's equation 4, and air from other latitudes, which brings its whole profile."""
+        xp = array_module(self, settings)
+        nodes_hpa, relative = xp.asarray(settings.relative_sigma).T
+        sigma_du = self.column_du * xp.interp(self.log10_hpa, xp.log10(nodes_hpa), relative)
+        own = exponential_matrix(sigma_du, self.log10_hpa, settings.correlation_decades)
+        return own + xp.transpose(self.wander_du) @ self.wander_du / 2
 
 
 class GroundPixel(NamedTuple):
@@ -117,10 +138,10 @@ class Tables(NamedTuple):
 
 
 def _window(recipe: NadirRecipe, fit: Fit, ozone: CrossSection, slit: Slit) -> Window:
-    margin_nm = bool(fit.ring_sigma) * REACH_PER_CM * 1e-7 * fit.range_nm[1] ** 2
-    detector = Detector.of(fit.range_nm, fit.step_nm, slit, margin_nm)
-    grid_nm = np.asarray(detector.wavelength_nm)
-    window = Window(detector, Absorption.of(ozone, grid_nm, recipe.ozone.temperature_law))
+    margin_nm = REACH_PER_CM * 1e-7 * fit.range_nm[1] ** 2 if fit.ring_sigma else 0.0
+    spectral = SpectralGrid.of(fit.range_nm, fit.step_nm, slit, margin_nm)
+    grid_nm = np.asarray(spectral.wavelength_nm)
+    window = Window(spectral, Absorption.of(ozone, grid_nm, recipe.ozone.temperature_law))
     if fit.ring_sigma:
         window = window._replace(raman=jnp.asarray(redistribution(grid_nm)))
     if not fit.solved_wavelengths:
@@ -133,12 +154,6 @@ def _window(recipe: NadirRecipe, fit: Fit, ozone: CrossSection, slit: Slit) -> W
 
 def tabulate(recipe: NadirRecipe, chosen: Mapping[str, CrossSection], slit: Slit) -> Tables:
     windows = tuple(_window(recipe, fit, chosen["O3"], slit) for fit in recipe.fits)
-    grid_nm = np.asarray(windows[0].detector.wavelength_nm)
+    grid_nm = np.asarray(windows[0].spectral.wavelength_nm)
     others = {gas: Absorption.of(t, grid_nm, "linear") for gas, t in chosen.items() if gas != "O3"}
     return Tables(windows, others)
-
-
-def across(fit: Fit, wavelength_nm: Float[Array, " size"], terms: int) -> Float[Array, "size term"]:
-    """Powers of the position in the window, which runs from -1 to 1."""
-    position = (wavelength_nm - np.mean(fit.range_nm)) / (np.ptp(fit.range_nm) / 2)
-    return jnp.vander(position, terms, increasing=True)

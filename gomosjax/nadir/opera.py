@@ -7,13 +7,21 @@ the recipe names. With the measurement vector y, the model F and the prior xa, i
 """
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from gomosjax import oe
-from gomosjax.nadir.direct_fit import DirectFit
-from gomosjax.nadir.results import Result, ozone_of, result_of
+from gomosjax.nadir.direct_fit import DirectFit, Fitted
+from gomosjax.nadir.elements import OzoneLayers
+from gomosjax.nadir.results import result_of
+from gomosjax.oe.retrieved import Result
+
+
+def fit_layers(fit: DirectFit, mean_du: Array, covariance: Array) -> Fitted:
+    return fit.solve(fit.elements(OzoneLayers(mean_du, oe.dense(covariance))))
 
 
 def retrieve_profile(fit: DirectFit) -> Result:
-    mean, covariance = jnp.asarray(fit.pixel.prior.column_du), fit.pixel.prior.covariance
-    estimate = fit.estimate(oe.Prior(mean, oe.dense(covariance)))
-    return result_of(ozone_of(estimate, "ozone", mean), estimate)
+    covariance = fit.pixel.prior.covariance(fit.recipe.ozone)
+    fitted = fit_layers(fit, jnp.asarray(fit.pixel.prior.column_du), covariance)
+    ozone = fitted.retrieved["O3"]._replace(apriori_covariance=covariance)
+    return result_of(fit.pixel, ozone, [fitted])

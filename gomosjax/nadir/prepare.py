@@ -21,7 +21,7 @@ _LEAST_PIXELS, _LEAST_COVER, _PARTS = 20, 0.7, 10  # pixels must lie in so many 
 _STEEPEST_VIEW_DEG = 80.0
 _SPIKE_SIGMAS, _LEAST_SHARE = 3, 0.85
 _PLAUSIBLE_K, _LEAST_LEVELS = (120, 350), 5
-_DEFAULTS = {"surface_hpa": 1013.25, "albedo": 0.05, "cloud_albedo": 0.8}
+_SEA_LEVEL_HPA = 1013.25
 
 
 class Fallback(IntFlag):
@@ -51,7 +51,7 @@ def screen_geometry(recipe: NadirRecipe, measurement: Measurement) -> Status:
     return Status.OK if good else Status.BAD_GEOLOCATION_OR_FLAG
 
 
-def without_spikes(
+def saa_filter(
     wavelength_nm: np.ndarray, ratio: np.ndarray, sigma: np.ndarray, below_nm: float
 ) -> np.ndarray:
     """OPERA's filter for the South Atlantic Anomaly, on increasing wavelengths."""
@@ -78,7 +78,7 @@ def _spectrum(
     # The size must not depend on flags, or each ground pixel would be compiled anew.
     pixels = np.pad(inside[np.argsort(nm[inside])], (0, -inside.size % _PADDING), "edge")
     nm, radiance, sigma = nm[pixels], radiance[pixels], sigma[pixels]
-    sun_nm, irradiance, sun_sigma = context.sunlight(measurement, window.detector, nm)
+    sun_nm, irradiance, sun_sigma = context.sunlight(measurement, window.spectral, nm)
     divisor = 1.0 if context.sun_normalised else irradiance
     ratio, sigma = radiance / divisor, sigma / divisor
     if context.soft_calibration:
@@ -93,8 +93,10 @@ def _spectrum(
         sigma = size * np.interp(nm, *np.transpose(context.instrument.relative_noise))
         sigma *= np.broadcast_to(measurement.noise_share, measurement.radiance.value.shape)[pixels]
     used &= np.isfinite(sigma) & (sigma > 0)
-    sigma = np.hypot(sigma, size * np.hypot(sun_sigma / irradiance, fit.model_error))
-    sigma += fit.noise_floor * context.instrument.noise_floor * size
+    noise = np.hypot(sigma, size * sun_sigma / irradiance)
+    floor = fit.noise_floor * context.instrument.noise_floor * size
+    spectrum = Spectrum(nm, sun_nm, ratio, noise, floor, irradiance, used, size)
+    sigma = spectrum.sigma(fit)
 
     box = context.recipe.selection
     (south, north), (west, east) = box.anomaly_latitude_deg, box.anomaly_longitude_deg
@@ -102,14 +104,17 @@ def _spectrum(
         south <= measurement.latitude_deg <= north
         and (measurement.longitude_deg - west) % 360 <= east - west
     ):
-        used[used] = without_spikes(nm[used], ratio[used], sigma[used], box.anomaly_below_nm)
+        used[used] = saa_filter(nm[used], ratio[used], sigma[used], box.anomaly_below_nm)
     cover = np.mean(np.histogram(nm[used], _PARTS, fit.range_nm)[0] > 0)
     if used.sum() < _LEAST_PIXELS or cover < _LEAST_COVER:
         return None, assumed
-    ratio, sigma, irradiance = (
-        np.where(used, values, 1.0) for values in (ratio, sigma, irradiance)
-    )
-    return Spectrum(nm, np.where(used, sun_nm, nm), ratio, sigma, irradiance, used, size), assumed
+    return spectrum._replace(
+        sun_nm=np.where(used, sun_nm, nm),
+        ratio=np.where(used, ratio, 1.0),
+        noise=np.where(used, noise, 1.0),
+        irradiance=np.where(used, irradiance, 1.0),
+        used=used,
+    ), assumed
 
 
 def _sounding(measurement: Measurement, top_hpa: float) -> tuple[Sounding, bool]:
@@ -139,7 +144,12 @@ def prepare(context: Context, measurement: Measurement) -> Prepared | Status:
     if any(spectrum is None for spectrum in spectra):
         return Status.TOO_FEW_MEASUREMENTS
 
-    scene = given | {key: value for key, value in _DEFAULTS.items() if np.isnan(given[key])}
+    defaults = {
+        "surface_hpa": _SEA_LEVEL_HPA,
+        "albedo": recipe.clouds.default_surface_albedo,
+        "cloud_albedo": recipe.clouds.default_cloud_albedo,
+    }
+    scene = given | {key: value for key, value in defaults.items() if np.isnan(given[key])}
     snow = scene["albedo"] >= recipe.clouds.snow_from_albedo
     unknown_cloud = scene["cloud_fraction"] != 0 and np.isnan(
         scene["cloud_fraction"] + scene["cloud_hpa"]

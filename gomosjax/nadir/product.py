@@ -1,21 +1,21 @@
-"""The output of the nadir recipes."""
+"""One labelled row of a nadir retrieval's output."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from enum import IntFlag
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import RetrievalWarning
 from gomosjax._driver.spectroscopy import COLUMN_UNITS
 from gomosjax._files.conventions import (
-    KERNEL_DIMENSION,
     OZONE_COLUMN,
-    RADIANCE_UNITS,
     SUN_NORMALISED,
     Status,
+    Variables,
     bit_field,
     label,
     quantity,
@@ -23,41 +23,48 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.layout import (
     LEVELS,
-    OZONE_LAYERS,
-    TOTAL_ERROR,
     Layout,
+    labelled,
     ozone_layers,
+    retrieved_variables,
+    with_elements,
 )
+from gomosjax.nadir.doas import slant_variable
+from gomosjax.nadir.elements import corrections
 from gomosjax.nadir.measurements import Measurement
 from gomosjax.nadir.prepare import Fallback, Prepared
-from gomosjax.nadir.recipe import NadirRecipe
-from gomosjax.nadir.results import Ozone, Result
+from gomosjax.nadir.results import ALBEDO
 from gomosjax.nadir.setup import Context
+from gomosjax.oe.retrieved import Result, Retrieved
+from gomosjax.oe.state import Variable
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 
-Row = dict[str, Any]
-SPECTRA: Layout = {
+_BOUNDS, _CORNERS = ("vertical", "independent_2"), ("independent_4",)
+_LAYOUT: Layout = {
+    "latitude": ((), "degree_north", "of the ground pixel"),
+    "longitude": ((), "degree_east", "of the ground pixel"),
+    "latitude_bounds": (_CORNERS, "degree_north", "of its corners, if known"),
+    "longitude_bounds": (_CORNERS, "degree_east", "of its corners, if known"),
+    "solar_zenith_angle": ((), "degree", "at the ground"),
+    "viewing_zenith_angle": ((), "degree", "at the ground"),
+    "relative_azimuth_angle": ((), "degree", "0 with Sun and sensor on the same side"),
+    "pressure_bounds": (_BOUNDS, "hPa", "bottom and top of each layer"),
+    "altitude_bounds": (_BOUNDS, "km", "hydrostatic, from a guessed ground"),
+    "temperature": (LEVELS, "K", "of each layer; not retrieved"),
+    "cloud_fraction": ((), "1", "as used; zero over snow"),
+    "cloud_top_pressure": ((), "hPa", "as used"),
+    "chi_square": ((), "1", "of the spectrum, for each pixel used"),
+    "residual_rms": ((), "1", "of measured over fitted, less one"),
+}
+_SPECTRA: Layout = {
     "wavelength": (("spectral",), "nm", "of the pixels in the windows"),
     SUN_NORMALISED: (("spectral",), "1/sr", "radiance over irradiance; NaN if not used"),
     f"{SUN_NORMALISED}_uncertainty": (("spectral",), "1/sr", "1 sigma, as used"),
     f"fitted_{SUN_NORMALISED}": (("spectral",), "1/sr", "the model at the solution"),
 }
-_TOTAL: Layout = {
-    OZONE_COLUMN: ((), "DU", "total, with what a cloud hides"),
-    f"{OZONE_COLUMN}_uncertainty": ((), "DU", TOTAL_ERROR),
-    f"{OZONE_COLUMN}_uncertainty_random": ((), "DU", "1 sigma of noise"),
-    f"{OZONE_COLUMN}_apriori": (LEVELS, "DU", "the assumed profile"),
-    f"{OZONE_COLUMN}_avk": (LEVELS, "1", "change for a DU in each layer"),
-}
-_SLANT = "O3_slant_column_number_density"
+_TOTAL = Variable(OZONE_COLUMN, "DU", "total, with what a cloud hides")
+_BY_LAYER = "change for a DU in each layer"
 _ALBEDO_RANGE, _MOST_SHIFT_NM, _COLUMN_RANGE_DU = (-0.1, 1.5), 0.15, (50, 750)
-_SCALARS = {
-    "albedo": ("effective_albedo", "1", "of the ground or the cloud, at the centre of the window"),
-    "offset": ("radiance_offset", RADIANCE_UNITS, "added to the modelled radiance"),
-    "ring": ("ring_fraction", "1", "share of the light that is Raman scattered"),
-    "shift_nm": ("wavelength_shift", "nm", "to add to the radiance's wavelengths"),
-    "temperature_k": ("O3_effective_temperature", "K", "mean temperature of the ozone"),
-}
 
 
 class Flag(IntFlag):
@@ -66,153 +73,134 @@ class Flag(IntFlag):
     RING_OR_SHIFT_NOT_FITTED = 4
 
 
-def _layout(recipe: NadirRecipe, chosen: Mapping[str, CrossSection], fits: bool) -> Layout:
-    product = recipe.ozone.product
-    layout: Layout = {
-        "latitude": ((), "degree_north", "of the ground pixel"),
-        "longitude": ((), "degree_east", "of the ground pixel"),
-        "latitude_bounds": (("independent_4",), "degree_north", "of its corners, if known"),
-        "longitude_bounds": (("independent_4",), "degree_east", "of its corners, if known"),
-        "solar_zenith_angle": ((), "degree", "at the ground"),
-        "viewing_zenith_angle": ((), "degree", "at the ground"),
-        "relative_azimuth_angle": ((), "degree", "0 with Sun and sensor on the same side"),
-        "pressure_bounds": (("vertical", "independent_2"), "hPa", "bottom and top of each layer"),
-        "altitude_bounds": (
-            ("vertical", "independent_2"),
-            "km",
-            "hydrostatic, from a guessed ground",
-        ),
-        "temperature": (LEVELS, "K", "of each layer; not retrieved"),
-        "cloud_fraction": ((), "1", "as used; zero over snow"),
-        "cloud_top_pressure": ((), "hPa", "as used"),
-        **(OZONE_LAYERS if product == "profile" else _TOTAL),
-        "chi_square": ((), "1", "of the spectrum, for each pixel used"),
-        "residual_rms": ((), "1", "of measured over fitted, less one"),
-    }
-    scalars = dict(_SCALARS)
-    if product == "slant":
-        layout[f"{_SLANT}_avk"] = (LEVELS, "1", "change for a DU in each layer: its air mass")
-        layout[f"{OZONE_COLUMN}_amf"] = ((), "1", "slant over total, for the assumed profile")
-        units = {gas: COLUMN_UNITS[table.unit] for gas, table in chosen.items()} | {"O3": "DU"}
-        scalars |= {
-            f"slant {g}": (f"{g}_slant_column_number_density", u, "by DOAS")
-            for g, u in units.items()
-        }
-    sigmas = {
-        "offset": "offset_sigma",
-        "ring": "ring_sigma",
-        "shift_nm": "shift_sigma_nm",
-        "temperature_k": "temperature_sigma_k",
-    }
-    for key, (name, unit, description) in scalars.items():
-        if key not in sigmas or any(getattr(fit, sigmas[key]) for fit in recipe.fits):
-            layout |= {
-                name: ((), unit, description),
-                f"{name}_uncertainty": ((), unit, TOTAL_ERROR),
-            }
-    if fits:
-        layout |= SPECTRA
-    return layout
-
-
-def unretrieved_row(measurement: Measurement, status: Status) -> Row:
+def _place(measurement: Measurement) -> dict[str, Any]:
     angles = ("solar_zenith_angle", "viewing_zenith_angle", "relative_azimuth_angle")
     return dict(zip(angles, measurement.angles_deg, strict=True)) | {
-        "datetime": measurement.time,
         "latitude": measurement.latitude_deg,
         "longitude": measurement.longitude_deg,
         "latitude_bounds": measurement.corners_deg[0],
         "longitude_bounds": measurement.corners_deg[1],
-        "index": measurement.number,
-        "coadded_pixels": measurement.members,
-        "status": status,
     }
 
 
-def _ozone(product: str, ozone: Ozone, prior_covariance: np.ndarray) -> Row:
-    value, covariance, noise, kernel, reference = map(np.asarray, ozone)
-    if product == "profile":
-        return ozone_layers(value, covariance, noise, kernel, reference, prior_covariance)
-    row: Row = {}
-    if product == "slant":
-        air_mass = kernel[0] @ reference / reference.sum()
-        row = {f"{_SLANT}_avk": kernel[0], f"{OZONE_COLUMN}_amf": air_mass}
-        value, kernel, noise = value / air_mass, kernel / air_mass, noise / air_mass**2
-        covariance = covariance / air_mass**2
-    # A kernel of one everywhere would make the shape of the profile harmless.
-    covariance = covariance + (kernel - 1) @ prior_covariance @ (kernel - 1).T
-    return row | {
-        OZONE_COLUMN: value.squeeze(),
-        f"{OZONE_COLUMN}_uncertainty": np.sqrt(np.diag(covariance)).squeeze(),
-        f"{OZONE_COLUMN}_uncertainty_random": np.sqrt(np.diag(noise)).squeeze(),
-        f"{OZONE_COLUMN}_apriori": reference,
-        f"{OZONE_COLUMN}_avk": kernel.squeeze(),
-    }
-
-
-def retrieved_row(
-    context: Context, measurement: Measurement, prepared: Prepared, result: Result
-) -> Row:
-    recipe = context.recipe
-    (_, air, _, cloud, prior, spectra), hpa, fallback = prepared
-    parts, km = recipe.grid.sublayers, np.asarray(air.boundary_km)
-    kelvin = np.reshape(air.temperature_k, (-1, parts))
-    row: Row = unretrieved_row(measurement, Status.FAILED) | {
+def _atmosphere(prepared: Prepared, parts: int) -> dict[str, Any]:
+    air, cloud, hpa = prepared.pixel.air, prepared.pixel.cloud, prepared.boundary_hpa
+    km, top_hpa = np.asarray(air.boundary_km)[::parts], hpa[np.asarray(cloud.boundary) // parts]
+    return {
         "pressure_bounds": np.c_[hpa[:-1], hpa[1:]],
-        "altitude_bounds": np.c_[km[:-1:parts], km[parts::parts]],
-        "temperature": kelvin.mean(axis=1),
+        "altitude_bounds": np.c_[km[:-1], km[1:]],
+        "temperature": np.reshape(air.temperature_k, (-1, parts)).mean(axis=1),
         "cloud_fraction": cloud.fraction,
-        "cloud_top_pressure": hpa[np.asarray(cloud.boundary) // parts]
-        if cloud.fraction
-        else np.nan,
-        "fallback": fallback,
-        "iterations": result.iterations.max(),
-        "first_fit_iterations": result.iterations[0],
-        "second_fit_iterations": result.iterations[-1],
+        "cloud_top_pressure": top_hpa if cloud.fraction else np.nan,
     }
-    if result.status:
+
+
+def _is_plausible(retrieved: Mapping[str, Retrieved]) -> bool:
+    ozone, shift = retrieved["O3"], retrieved.get("wavelength_shift")
+    return bool(
+        (ozone.value >= -2 * ozone.uncertainty).all()
+        and _COLUMN_RANGE_DU[0] < ozone.value.sum() < _COLUMN_RANGE_DU[1]
+        and _ALBEDO_RANGE[0] < retrieved[ALBEDO.name].value < _ALBEDO_RANGE[1]
+        and (shift is None or np.abs(shift.value).max() < _MOST_SHIFT_NM)
+    )
+
+
+class RowLayout(NamedTuple):
+    """What the rows of one input share."""
+
+    context: Context
+    cross_sections: Mapping[str, CrossSection]
+    source: str
+    fits: bool
+
+    def _retrieved(self, found: Mapping[str, Retrieved]) -> Variables:
+        """With NaN for all that is not `found`."""
+        recipe = self.context.recipe
+        profile, number = Retrieved.missing(len(recipe.grid.pressure_hpa)), Retrieved.missing()
+        column = number._replace(averaging_kernel=profile.value, apriori=profile.value)
+        if recipe.ozone.product == "profile":
+            row = ozone_layers(found.get("O3", profile))
+        else:
+            described = {"apriori": "the assumed profile", "avk": _BY_LAYER}
+            row = retrieved_variables(
+                _TOTAL, found.get("O3", column), "uncertainty_random", **described
+            )
+        fitted = {element.variable for fit in recipe.fits for element in corrections(fit)}
+        numbers = [ALBEDO, *sorted((v for v in fitted if not v.dimension), key=lambda v: v.name)]
+        if recipe.ozone.product == "slant":
+            variable = slant_variable("O3")
+            slant, total = found.get(variable.name, column), found.get("O3", column)
+            row |= retrieved_variables(variable, slant, avk=f"{_BY_LAYER}: its air mass")
+            row[f"{OZONE_COLUMN}_amf"] = quantity(
+                (), slant.value / total.value, "1", "slant over total, for the assumed profile"
+            )
+            others = {gas: table for gas, table in self.cross_sections.items() if gas != "O3"}
+            numbers += [slant_variable(gas, COLUMN_UNITS[t.unit]) for gas, t in others.items()]
+        for variable in numbers:
+            row |= retrieved_variables(variable, found.get(variable.name, number))
         return row
 
-    row |= _ozone(recipe.ozone.product, result.ozone, np.asarray(prior.covariance))
-    for key in result.others:
-        name = (
-            f"{key[6:]}_slant_column_number_density"
-            if key.startswith("slant ")
-            else _SCALARS.get(key, [key])[0]
-        )
-        row[name], row[f"{name}_uncertainty"] = (
-            np.ravel(d[key])[0] for d in (result.others, result.other_sigmas)
-        )
-    if "temperature_k" in result.others:
-        weights = (
-            result.ozone.value if recipe.ozone.product == "profile" else result.ozone.reference
-        )
-        row["O3_effective_temperature"] += np.average(
-            (kelvin * prior.shares).sum(axis=1), weights=weights
-        )
-    nm, _, ratio, sigma, _, used, _ = map(np.concatenate, zip(*spectra, strict=True))
-    fitted, real = np.concatenate(result.fitted), np.diff(nm, prepend=0) != 0
-    row |= {
-        "chi_square": result.chi_square / used.sum(),
-        "residual_rms": np.sqrt(np.mean((ratio / fitted - 1)[used] ** 2)),
-        "wavelength": nm[real | used],
-        "sun_normalised_radiance": np.where(used, ratio, np.nan)[real | used],
-        "sun_normalised_radiance_uncertainty": np.where(used, sigma, np.nan)[real | used],
-        "fitted_sun_normalised_radiance": fitted[real | used],
-    }
-    ozone = row[OZONE_COLUMN]
-    plausible = (
-        (ozone >= -2 * row[f"{OZONE_COLUMN}_uncertainty"]).all()
-        and _COLUMN_RANGE_DU[0] < ozone.sum() < _COLUMN_RANGE_DU[1]
-        and _ALBEDO_RANGE[0] < row["effective_albedo"] < _ALBEDO_RANGE[1]
-        and abs(row.get("wavelength_shift", 0)) < _MOST_SHIFT_NM
-    )
-    flags = Flag.OUT_OF_BOUNDS * (not plausible)
-    flags |= Flag.HIGH_CHI_SQUARE * bool(row["chi_square"] > recipe.iteration.chi_square_limit)
-    each_fit = zip(context.left_out, spectra, map(np.asarray, result.fitted), strict=True)
-    if any(patterns.show_in(spectrum, model) for patterns, spectrum, model in each_fit):
-        flags |= Flag.RING_OR_SHIFT_NOT_FITTED
-    return row | {"validity": flags, "status": Status.FLAGGED if flags else Status.OK}
+    def _residuals(self, prepared: Prepared, result: Result) -> tuple[dict[str, Any], Flag]:
+        recipe, spectra = self.context.recipe, prepared.pixel.spectra
+        whole = jax.tree.map(lambda *windows: np.concatenate(windows), *spectra)
+        sigma = np.concatenate([s.sigma(fit) for s, fit in zip(spectra, recipe.fits, strict=True)])
+        fitted, used = np.concatenate(result.diagnostics.fitted), whole.used
+        real = used | (np.diff(whole.pixel_nm, prepend=0) != 0)
+        values = {
+            "chi_square": result.diagnostics.chi_square / used.sum(),
+            "residual_rms": np.sqrt(np.mean((whole.ratio / fitted - 1)[used] ** 2)),
+            "wavelength": whole.pixel_nm[real],
+            SUN_NORMALISED: np.where(used, whole.ratio, np.nan)[real],
+            f"{SUN_NORMALISED}_uncertainty": np.where(used, sigma, np.nan)[real],
+            f"fitted_{SUN_NORMALISED}": fitted[real],
+        }
+        flags = Flag(0)
+        if values["chi_square"] > recipe.iteration.chi_square_limit:
+            flags |= Flag.HIGH_CHI_SQUARE
+        windows = zip(spectra, recipe.fits, result.diagnostics.fitted, strict=True)
+        if any(each.show_in(*w) for each, w in zip(self.context.left_out, windows, strict=True)):
+            flags |= Flag.RING_OR_SHIFT_NOT_FITTED
+        return values, flags
+
+    def row(
+        self, measurement: Measurement, prepared: Prepared | Status, result: Result | None
+    ) -> Variables:
+        recipe, values, found = self.context.recipe, _place(measurement), {}
+        flags, fallback, iterations = Flag(0), Fallback(0), np.zeros(len(recipe.fits), np.int32)
+        if isinstance(prepared, Status):
+            status = prepared
+        else:
+            assert result
+            values |= _atmosphere(prepared, recipe.grid.sublayers)
+            status, fallback = Status.FAILED, prepared.fallback
+            iterations = np.asarray(result.iterations, np.int32)
+            if result.converged:
+                found, (residuals, flags) = result.retrieved, self._residuals(prepared, result)
+                values |= residuals
+                if not _is_plausible(found):
+                    flags |= Flag.OUT_OF_BOUNDS
+                status = Status.FLAGGED if flags else Status.OK
+        sizes = {"vertical": len(recipe.grid.pressure_hpa), "independent_2": 2, "spectral": 0}
+        row = labelled(_LAYOUT | _SPECTRA if self.fits else _LAYOUT, values, sizes)
+        row |= self._retrieved(found)
+        if recipe.second_fit:
+            row["first_fit_iterations"] = label((), iterations[0], "Jacobians")
+            row["second_fit_iterations"] = label((), iterations[1], "Jacobians")
+        row |= {
+            "datetime": label((), measurement.time.astype("M8[ns]"), "of the measurement"),
+            "source_product": label((), np.str_(self.source), "input file"),
+            "index": label(
+                (), np.int32(measurement.number), "place in the input, of the first if co-added"
+            ),
+            "coadded_pixels": label((), np.int32(measurement.members), "ground pixels averaged"),
+            "iterations": label(
+                (), iterations.max(), "Jacobians, of the longer fit if there are two"
+            ),
+            "status": status_of((), status),
+            f"{OZONE_COLUMN}_validity": bit_field((), flags, Flag, "why it is flagged"),
+            "fallback": bit_field((), fallback, Fallback, "assumed for want of input"),
+        }
+        return with_elements(row, recipe.elements, found)
 
 
 def warn_of_residuals(product: xr.Dataset) -> None:
@@ -225,45 +213,3 @@ def warn_of_residuals(product: xr.Dataset) -> None:
             RetrievalWarning,
             stacklevel=3,
         )
-
-
-def to_dataset(
-    recipe: NadirRecipe, chosen: Mapping[str, CrossSection], rows: Sequence[Row], fits: bool
-) -> xr.Dataset:
-    layers = len(recipe.grid.pressure_hpa)
-    sizes = {"vertical": layers, KERNEL_DIMENSION: layers, "independent_2": 2, "independent_4": 4}
-    sizes["spectral"] = max(len(row.get("wavelength", ())) for row in rows)
-    variables = {}
-    for name, (dims, units, description) in _layout(recipe, chosen, fits).items():
-        values = np.full((len(rows), *(sizes[dim] for dim in dims)), np.nan)
-        for number, row in enumerate(rows):
-            if name in row:
-                values[number, ...][tuple(map(slice, np.shape(row[name])))] = row[name]
-        variables[name] = quantity(("time", *dims), values, units, description)
-
-    def column(name: str, kind: Any = np.int32) -> np.ndarray:
-        return np.array([row.get(name, 0) for row in rows], kind)
-
-    for name in ("first_fit_iterations", "second_fit_iterations") * bool(recipe.second_fit):
-        variables[name] = label(["time"], column(name), "Jacobians")
-    return xr.Dataset(
-        variables
-        | {
-            "datetime": label(["time"], column("datetime", "datetime64[ns]"), "of the measurement"),
-            "source_product": label(["time"], column("source_product", str), "input file"),
-            "index": label(
-                ["time"], column("index"), "place in the input, of the first if co-added"
-            ),
-            "coadded_pixels": label(["time"], column("coadded_pixels"), "ground pixels averaged"),
-            "iterations": label(
-                ["time"], column("iterations"), "Jacobians, of the longer fit if there are two"
-            ),
-            "status": status_of(["time"], column("status")),
-            f"{OZONE_COLUMN}_validity": bit_field(
-                ["time"], column("validity"), Flag, "why it is flagged"
-            ),
-            "fallback": bit_field(
-                ["time"], column("fallback"), Fallback, "assumed for want of input"
-            ),
-        }
-    )

@@ -8,20 +8,24 @@ the noise covariance of both fits together are
 
 import jax.numpy as jnp
 
-from gomosjax import oe
 from gomosjax.nadir.direct_fit import DirectFit
-from gomosjax.nadir.results import Result, ozone_of, result_of
+from gomosjax.nadir.opera import fit_layers
+from gomosjax.nadir.results import result_of
+from gomosjax.oe.retrieved import Result
 
 
 def retrieve_profile(hartley: DirectFit, huggins: DirectFit) -> Result:
-    mean, covariance = jnp.asarray(hartley.pixel.prior.column_du), hartley.pixel.prior.covariance
-    first = hartley.estimate(oe.Prior(mean, oe.dense(covariance)))
-    upper = ozone_of(first, "ozone", mean)
-    second = huggins.estimate(oe.Prior(upper.value, oe.dense(upper.covariance)))
-    whole = ozone_of(second, "ozone", mean)
-    kept = jnp.eye(mean.size) - whole.kernel
+    prior = hartley.pixel.prior
+    covariance = prior.covariance(hartley.recipe.ozone)
+    first = fit_layers(hartley, jnp.asarray(prior.column_du), covariance)
+    upper = first.retrieved["O3"]
+    second = fit_layers(huggins, upper.value, upper.covariance)
+    whole = second.retrieved["O3"]
+    kept = jnp.eye(whole.value.size) - whole.averaging_kernel
     whole = whole._replace(
         noise_covariance=whole.noise_covariance + kept @ upper.noise_covariance @ kept.T,
-        kernel=whole.kernel + kept @ upper.kernel,
+        averaging_kernel=whole.averaging_kernel + kept @ upper.averaging_kernel,
+        apriori=upper.apriori,
+        apriori_covariance=covariance,
     )
-    return result_of(whole, first, second)
+    return result_of(hartley.pixel, whole, [first, second])

@@ -1,27 +1,29 @@
 """The settings of a nadir retrieval. `retrievals/opera.toml` explains each key."""
 
-import os
 import re
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import ClassVar, Literal
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import (
+from gomosjax._base.recipe import Recipe
+from gomosjax._base.settings import (
     Curve,
-    load_settings,
+    on_host,
     require_curve,
     require_within,
+    settings_table,
+    traced,
 )
 from gomosjax.nadir.forward_model import TemperatureLaw
-from gomosjax.nadir.instrument import Spectrometer, load_spectrometer
+from gomosjax.nadir.instrument import Spectrometer
+from gomosjax.oe.state import Elements
 from gomosjax.physics.scattering.radiance import Solver
 
 _RANGE_NM = (250, 700)
 _MOST_GRID = 8000
 
 
-@dataclass(frozen=True)
+@settings_table
 class Selection:
     most_solar_zenith_deg: float
     coadd: bool
@@ -33,7 +35,7 @@ class Selection:
         require_within(self, most_solar_zenith_deg=(0, 89), anomaly_below_nm=(0, 700))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Grid:
     pressure_hpa: tuple[float, ...]
     sublayers: int
@@ -49,19 +51,27 @@ class Grid:
             raise InputError("pressure_hpa must reach 1 hPa, for there is no air above its end")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Ozone:
     product: Literal["profile", "column", "slant"]
     temperature_law: TemperatureLaw
     interferers: tuple[str, ...]
-    relative_sigma: Curve
-    wander_deg: float
-    correlation_decades: float
-    prior_latitude_deg: float | None
+    relative_sigma: Curve = traced()
+    wander_deg: float = on_host()
+    correlation_decades: float = traced()
+    total_sigma_du: float = traced()
+    slant_depth_sigma: float = traced()
+    prior_latitude_deg: float | None = on_host()
 
     def __post_init__(self) -> None:
         require_curve(self, "relative_sigma", 1e-3, 100)
-        require_within(self, wander_deg=(0, 90), correlation_decades=(1e-3, 10))
+        require_within(
+            self,
+            wander_deg=(0, 90),
+            correlation_decades=(1e-3, 10),
+            total_sigma_du=(1e-3, 1e5),
+            slant_depth_sigma=(1e-6, 1e3),
+        )
         if self.prior_latitude_deg is not None:
             require_within(self, prior_latitude_deg=(-90, 90))
         if self.relative_sigma[0][0] <= 0:
@@ -75,29 +85,37 @@ class Ozone:
             raise InputError("interferers must be different gases, named with letters and digits")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Clouds:
     fitted_from_fraction: float
-    snow_from_albedo: float
+    snow_from_albedo: float = on_host()
+    default_surface_albedo: float = on_host()
+    default_cloud_albedo: float = on_host()
 
     def __post_init__(self) -> None:
-        require_within(self, fitted_from_fraction=(0.01, 1), snow_from_albedo=(0, 2))
+        require_within(
+            self,
+            fitted_from_fraction=(0.01, 1),
+            snow_from_albedo=(0, 2),
+            default_surface_albedo=(0, 1.5),
+            default_cloud_albedo=(0, 1.5),
+        )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Fit:
     range_nm: tuple[float, float]
     step_nm: float
     solved_wavelengths: int
-    albedo_sigma: tuple[float, ...]
-    closure_sigma: tuple[float, ...]
-    offset_sigma: float
+    albedo_sigma: tuple[float, ...] = traced()
+    closure_sigma: tuple[float, ...] = traced()
+    offset_sigma: float = traced(zero_is_off=True)
     offset_below_nm: float
-    ring_sigma: float
-    shift_sigma_nm: float
-    temperature_sigma_k: float
-    noise_floor: bool
-    model_error: float
+    ring_sigma: float = traced(zero_is_off=True)
+    shift_sigma_nm: float = traced(zero_is_off=True)
+    temperature_sigma_k: float = traced(zero_is_off=True)
+    noise_floor: bool = on_host()
+    model_error: float = traced()
 
     def __post_init__(self) -> None:
         require_within(
@@ -122,13 +140,13 @@ class Fit:
             )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Iteration:
     max_iterations: int
     converge_on: Literal["state", "cost", "both"]
     state_tolerance: float
     cost_tolerance: float
-    chi_square_limit: float
+    chi_square_limit: float = on_host()
 
     def __post_init__(self) -> None:
         require_within(
@@ -140,11 +158,13 @@ class Iteration:
         )
 
 
-@dataclass(frozen=True)
-class NadirRecipe:
+@settings_table
+class NadirRecipe(Recipe):
+    geometry_name: ClassVar[str] = "nadir"
+
     geometry: Literal["nadir"]
-    instrument: Spectrometer | None
-    selection: Selection
+    instrument: Spectrometer | None = on_host()
+    selection: Selection = on_host()
     grid: Grid
     solver: Solver
     ozone: Ozone
@@ -152,6 +172,7 @@ class NadirRecipe:
     iteration: Iteration
     fit: Fit
     second_fit: Fit | None
+    elements: Elements = traced(default=Elements())
 
     def __post_init__(self) -> None:
         if self.grid.sublayers % self.solver.merged_layers:
@@ -168,8 +189,3 @@ class NadirRecipe:
     @property
     def fits(self) -> tuple[Fit, ...]:
         return (self.fit, self.second_fit) if self.second_fit else (self.fit,)
-
-
-def load_nadir_recipe(name: str | os.PathLike[str]) -> NadirRecipe:
-    """A shipped recipe by name, or a TOML file by path."""
-    return load_settings(NadirRecipe, name, "nadir", load_spectrometer)

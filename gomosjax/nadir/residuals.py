@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from gomosjax.nadir.inputs import Spectrum
-from gomosjax.nadir.instrument import Detector
+from gomosjax.nadir.instrument import Slit, SpectralGrid
 from gomosjax.nadir.recipe import Fit
-from gomosjax.physics.line_shapes import Slit
 from gomosjax.physics.spectroscopy.raman import REACH_PER_CM, redistribution
 
 _SIGMAS, _POLYNOMIAL_TERMS = 5.0, 5
@@ -34,10 +33,10 @@ class SolarPatterns(NamedTuple):
         if fit.ring_sigma and fit.shift_sigma_nm:
             return cls(grid_nm, np.empty((0, grid_nm.size)))
         margin_nm = REACH_PER_CM * 1e-7 * fit.range_nm[1] ** 2
-        detector = Detector.of(fit.range_nm, fit.step_nm, slit, margin_nm)
-        sun = np.asarray(detector.sun)
-        raman = redistribution(np.asarray(detector.wavelength_nm)) @ sun
-        sun, raman = np.asarray(_observe(detector, jnp.array([sun, raman]), jnp.asarray(grid_nm)))
+        spectral = SpectralGrid.of(fit.range_nm, fit.step_nm, slit, margin_nm)
+        sun = np.asarray(spectral.sun)
+        raman = redistribution(np.asarray(spectral.wavelength_nm)) @ sun
+        sun, raman = np.asarray(_observe(spectral, jnp.array([sun, raman]), jnp.asarray(grid_nm)))
         patterns = []
         if not fit.ring_sigma:
             patterns.append(_HARMLESS_RING * (raman / sun - 1))
@@ -45,14 +44,14 @@ class SolarPatterns(NamedTuple):
             patterns.append(_HARMLESS_SHIFT_NM * np.gradient(np.log(sun), grid_nm))
         return cls(grid_nm, np.array(patterns))
 
-    def show_in(self, spectrum: Spectrum, fitted: Float[np.ndarray, " pixel"]) -> bool:
+    def show_in(self, spectrum: Spectrum, fit: Fit, fitted: Float[np.ndarray, " pixel"]) -> bool:
         """Whether one is more than harmless, and stands out from the rest of the residual."""
         if not len(self.patterns):
             return False
         used = np.asarray(spectrum.used)
         nm, ratio, sigma, fitted = (
             np.asarray(values)[used]
-            for values in (spectrum.pixel_nm, spectrum.ratio, spectrum.sigma, fitted)
+            for values in (spectrum.pixel_nm, spectrum.ratio, spectrum.sigma(fit), fitted)
         )
         position = 2 * (nm - nm.min()) / np.ptp(nm) - 1
         design = np.c_[
@@ -68,4 +67,4 @@ class SolarPatterns(NamedTuple):
         return bool(needed[: len(self.patterns)].any())
 
 
-_observe = jax.jit(jax.vmap(Detector.observe, (None, 0, None)))
+_observe = jax.jit(jax.vmap(SpectralGrid.observe, (None, 0, None)))

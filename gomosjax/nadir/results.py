@@ -1,55 +1,53 @@
-"""What the retrieval of one ground pixel returns."""
+"""The `Result` of one ground pixel, from the fits that its algorithm made."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from gomosjax import oe
-from gomosjax.nadir.direct_fit import State
+from gomosjax.nadir.direct_fit import Fitted
+from gomosjax.nadir.elements import Albedo, TemperatureShift
+from gomosjax.nadir.inputs import GroundPixel
+from gomosjax.oe.retrieved import Result, Retrieved
+from gomosjax.oe.state import Variable
+
+ALBEDO = Variable(
+    "effective_albedo", "1", "of the ground or the cloud, at the centre of the window"
+)
 
 
-class Ozone(NamedTuple):
-    """In DU: each layer for a profile, or else one total or slant column."""
-
-    value: Float[Array, " size"]
-    covariance: Float[Array, "size size"]
-    noise_covariance: Float[Array, "size size"]
-    kernel: Float[Array, "size layer"]
-    reference: Float[Array, " layer"]
-    """The prior of a profile, or the profile that a column assumes."""
-
-
-class Result(NamedTuple):
-    ozone: Ozone
-    others: State
-    """The rest of the state, from the last fit that has each element."""
-    other_sigmas: State
-    fitted: tuple[Float[Array, " pixel"], ...]
+class Diagnostics(NamedTuple):
+    fitted: tuple[Float[Array, " _"], ...]
+    """The ratio of radiance to irradiance in each window."""
     chi_square: Float[Array, ""]
-    iterations: Int[Array, " fit"]
-    status: Int[Array, ""]
 
 
-def ozone_of(estimate: oe.Estimate, name: str, reference: Array) -> Ozone:
-    own, layers = estimate.slices[name], estimate.slices["ozone"]
-    return Ozone(
-        jnp.atleast_1d(estimate.state[name]),
-        estimate.covariance[own, own],
-        estimate.errors["noise"][own, own],
-        estimate.averaging_kernel[own, layers],
-        reference,
-    )
-
-
-def result_of(ozone: Ozone, *estimates: oe.Estimate) -> Result:
-    statuses = jnp.stack([estimate.status for estimate in estimates])
+def result_of(
+    pixel: GroundPixel,
+    ozone: Retrieved,
+    windows: Sequence[Fitted],
+    auxiliary: Sequence[Fitted] = (),
+) -> Result:
+    """`windows` are the fits that explain the spectrum. An element is that of its last fit."""
+    fits = [*auxiliary, *windows]
+    retrieved = {name: each for fit in fits for name, each in fit.retrieved.items()}
+    retrieved |= {"O3": ozone, ALBEDO.name: retrieved[Albedo.variable.name].at(0)}
+    if (shift := retrieved.get(name := TemperatureShift.variable.name)) is not None:
+        kelvin = jnp.reshape(pixel.air.temperature_k, jnp.shape(pixel.prior.shares))
+        layer_du = ozone.value if ozone.value.ndim else ozone.apriori
+        mean_k = jnp.average((kelvin * pixel.prior.shares).sum(axis=1), weights=layer_du)
+        retrieved[name] = shift._replace(value=shift.value + mean_k, apriori=mean_k)
+    statuses = jnp.stack([fit.estimate.status for fit in fits])
+    estimates = [fit.estimate for fit in windows]
     return Result(
-        ozone,
-        {k: v for estimate in estimates for k, v in estimate.state.items()},
-        {k: v for estimate in estimates for k, v in estimate.uncertainty.items()},
-        tuple(estimate.fitted for estimate in estimates),
-        jnp.stack([estimate.chi_square for estimate in estimates]).sum(),
-        jnp.stack([estimate.iterations for estimate in estimates]),
-        statuses[jnp.argmax(statuses != oe.Status.CONVERGED.value)],
+        retrieved=retrieved,
+        converged=(statuses == oe.Status.CONVERGED.value).all(),
+        cost=jnp.stack([estimate.cost for estimate in estimates]).sum(),
+        iterations=jnp.stack([estimate.iterations for estimate in estimates]),
+        diagnostics=Diagnostics(
+            fitted=tuple(fit.ratio for fit in windows),
+            chi_square=jnp.stack([estimate.chi_square for estimate in estimates]).sum(),
+        ),
     )

@@ -10,19 +10,20 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError, RetrievalWarning, printable
-from gomosjax._base.presets import Curve
+from gomosjax._base.keys import load_instrument
+from gomosjax._base.settings import Curve
 from gomosjax._driver.sources import Input
 from gomosjax._driver.spectroscopy import CrossSections, choose_cross_sections, provenance
 from gomosjax._files.conventions import IRRADIANCE, SUN_NORMALISED, spectrum_name, values_in
 from gomosjax._files.products import SOFT_CALIBRATION, SOLAR_SPECTRA, content_of, read
 from gomosjax.nadir.inputs import Tables, tabulate
-from gomosjax.nadir.instrument import Spectrometer, load_spectrometer
+from gomosjax.nadir.instrument import Spectrometer
 from gomosjax.nadir.measurements import is_sun_normalised
-from gomosjax.nadir.recipe import NadirRecipe, load_nadir_recipe
+from gomosjax.nadir.recipe import NadirRecipe
 from gomosjax.nadir.residuals import SolarPatterns
 from gomosjax.nadir.slit_files import read_slit
 from gomosjax.nadir.sunlight import Sunlight, measured_sunlight, reference_sunlight
-from gomosjax.physics.line_shapes import Slit
+from gomosjax.physics.line_shapes import Gaussian, Tabulated
 from gomosjax.physics.spectroscopy.cross_sections import EMBEDDED_GASES, embedded_cross_section
 
 REFERENCE_SUN = "reference"
@@ -63,9 +64,9 @@ def _open(given: Input, content: str) -> tuple[str, xr.Dataset]:
 
 class NadirSetup:
     def __init__(
-        self, name: str | os.PathLike[str], cross_sections: CrossSections | None, given: Calibration
+        self, recipe: NadirRecipe, cross_sections: CrossSections | None, given: Calibration
     ) -> None:
-        self.recipe = recipe = load_nadir_recipe(name)
+        self.recipe = recipe
         range_nm, others = (
             (recipe.fit.range_nm[0], recipe.fits[-1].range_nm[1]),
             recipe.ozone.interferers,
@@ -73,8 +74,8 @@ class NadirSetup:
         embedded = {gas: embedded_cross_section(gas) for gas in others if gas in EMBEDDED_GASES}
         chosen = choose_cross_sections(["O3"], others, range_nm, cross_sections)
         self.cross_sections = {"O3": chosen["O3"]} | embedded | chosen
-        self.attributes = provenance(name, recipe, self.cross_sections)
-        self._known = {name: load_spectrometer(name) for name in _INSTRUMENTS}
+        self.attributes = provenance(recipe, self.cross_sections)
+        self._known = {name: load_instrument(Spectrometer, name) for name in _INSTRUMENTS}
         self._tables: dict[Curve | None, tuple[Tables, tuple[SolarPatterns, ...]]] = {}
         self._slit, self._solar, self._soft = None, given.solar, None
         if given.slit is not None:
@@ -108,7 +109,7 @@ class NadirSetup:
         instrument = self._instrument(dataset)
         key = None if self._slit else instrument.slit_fwhm_nm
         if key not in self._tables:
-            slit = self._slit or Slit.gaussian(*np.transpose(instrument.slit_fwhm_nm))
+            slit = self._slit or Gaussian.of(instrument.slit_fwhm_nm)
             with jax.enable_x64(True):
                 self._tables[key] = (
                     tabulate(self.recipe, self.cross_sections, slit),
@@ -162,11 +163,11 @@ class NadirSetup:
             raise InputError("its slit_fwhm_nm must be one number from 0.05 to 3") from None
 
 
-def _checked_slit(source: str, slit: Slit, range_nm: tuple[float, float]) -> str:
+def _checked_slit(source: str, slit: Tabulated, range_nm: tuple[float, float]) -> str:
     """Its source for the output, with a warning if its centres do not cover the window."""
-    first_nm, last_nm = slit.centre_nm[[0, -1]]
+    first_nm, last_nm = slit.centres[[0, -1]]
     short_nm = max(first_nm - range_nm[0], range_nm[1] - last_nm)
-    if slit.centre_nm.size == 1 or short_nm <= _SLIT_REACH_NM:
+    if slit.centres.size == 1 or short_nm <= _SLIT_REACH_NM:
         return source
     doubt = (
         f"it is tabulated at {first_nm:.0f}-{last_nm:.0f} nm, and its ends are taken to hold over "

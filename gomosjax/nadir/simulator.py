@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import require_within
+from gomosjax._base.keys import load_instrument
+from gomosjax._base.settings import require_within
 from gomosjax._files.conventions import (
     IRRADIANCE,
     IRRADIANCE_UNITS,
@@ -22,10 +23,10 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.simulated import PROVENANCE, SimulatedSpectra, parse_time
 from gomosjax.nadir.forward_model import Absorption, Air, Window
-from gomosjax.nadir.instrument import Detector, load_spectrometer
+from gomosjax.nadir.instrument import SpectralGrid, Spectrometer
 from gomosjax.physics.atmosphere.climatology import month_of
 from gomosjax.physics.atmosphere.layering import Sublayers, adapt_grid, modelled_sounding
-from gomosjax.physics.line_shapes import Slit
+from gomosjax.physics.line_shapes import Gaussian
 from gomosjax.physics.scattering.beams import Angles
 from gomosjax.physics.scattering.medium import Cloud, Surface
 from gomosjax.physics.scattering.radiance import Solver, radiance
@@ -92,7 +93,7 @@ def simulate(
     require_within(SimpleNamespace(**locals()), **_LIMITS)
     if not (250 <= range_nm[0] < range_nm[1] <= 700 and np.ptp(range_nm) <= _WIDEST_NM):
         raise InputError(f"range_nm must span at most {_WIDEST_NM} nm within 250-700 nm")
-    moment, spectrometer = parse_time(time), load_spectrometer(instrument)
+    moment, spectrometer = parse_time(time), load_instrument(Spectrometer, instrument)
     fwhm_nm = float(np.interp(np.mean(range_nm), *np.transpose(spectrometer.slit_fwhm_nm)))
     sounding = modelled_sounding(moment, latitude_deg, longitude_deg)
     cloud_hpa = cloud_top_pressure_hpa if cloud_fraction else None
@@ -106,20 +107,20 @@ def simulate(
     cloud = Cloud(float(cloud_fraction), top * _SOLVER.merged_layers, _CLOUD_ALBEDO)
     surface = Surface(float(albedo), cloud)
     with jax.enable_x64(True):
-        slit = Slit.gaussian(np.zeros(1), np.array([fwhm_nm]))
+        slit = Gaussian.of(fwhm_nm)
         margin_nm = REACH_PER_CM * 1e-7 * range_nm[1] ** 2
-        detector = Detector.of(range_nm, fwhm_nm / _STEPS_IN_SLIT, slit, margin_nm)
-        grid_nm = np.asarray(detector.wavelength_nm)
+        spectral = SpectralGrid.of(range_nm, fwhm_nm / _STEPS_IN_SLIT, slit, margin_nm)
+        grid_nm = np.asarray(spectral.wavelength_nm)
         ozone = Absorption.of(embedded_cross_section("O3"), grid_nm, "quadratic")
         window = Window(
-            detector, ozone, None, jnp.asarray(redistribution(grid_nm)) if ring else None
+            spectral, ozone, None, jnp.asarray(redistribution(grid_nm)) if ring else None
         )
         reflected = radiance(
             window.layers(Air.of(sublayers), jnp.asarray(ozone_du)), surface, angles, _SOLVER
         )
         light = window.earthshine(reflected, angles, ring)
-        clean = np.asarray(detector.observe(light, jnp.asarray(pixel_nm), wavelength_shift_nm))
-        sun = np.asarray(detector.observe(detector.sun, jnp.asarray(pixel_nm)))
+        clean = np.asarray(spectral.observe(light, jnp.asarray(pixel_nm), wavelength_shift_nm))
+        sun = np.asarray(spectral.observe(spectral.sun, jnp.asarray(pixel_nm)))
     sigma = clean * np.interp(pixel_nm, *np.transpose(spectrometer.relative_noise))
     draws = noise * np.random.default_rng(seed).normal(size=(count, pixel_nm.size))
 

@@ -8,13 +8,13 @@ import numpy as np
 from gomosjax._base.errors import InputError
 from gomosjax._base.text import read_text
 from gomosjax._files.text_table import parse_table
-from gomosjax.physics.line_shapes import Slit
+from gomosjax.physics.line_shapes import Tabulated
 
 _MOST_BYTES, _MOST_CENTRES = 20_000_000, 400
 _FWHM_NM, _MOST_REACH_NM, _LEAST_OFFSETS = (0.05, 3.0), 8.0, 9
 
 
-def read_slit(path: str | os.PathLike[str]) -> Slit:
+def read_slit(path: str | os.PathLike[str]) -> Tabulated:
     """Offsets in nm and responses; or a matrix of them, under a row of 0 and the centres in nm.
 
     As in QDOAS, it is the shape of a recorded line: an offset is the pixel's less the light's.
@@ -26,7 +26,7 @@ def read_slit(path: str | os.PathLike[str]) -> Slit:
         raise InputError(f"{path}: {error}") from None
 
 
-def _slit(table: np.ndarray) -> Slit:
+def _slit(table: np.ndarray) -> Tabulated:
     centre_nm = np.zeros(1)
     if table.shape[1] > 2 or (table[0, 0] == 0 and table[0, 1] > 200 and table[1, 0] < 0):
         centre_nm, table = table[0, 1:], table[1:]
@@ -51,15 +51,15 @@ def _slit(table: np.ndarray) -> Slit:
         or (response < -0.05 * peak).any()
     ):
         raise InputError("the response must be positive, and fall to under 5 % at both ends")
-    slit = Slit.tabulated(centre_nm, -offset_nm[::-1], response[:, ::-1])
-    widths_nm = slit.fwhm_nm(centre_nm)
+    slit = Tabulated.of(centre_nm, -offset_nm[::-1], response[:, ::-1])
+    widths_nm = slit.fwhm(centre_nm)
     if (
         widths_nm.min() < _FWHM_NM[0]
         or widths_nm.max() > _FWHM_NM[1]
-        or slit.reach_nm > _MOST_REACH_NM
+        or slit.reach > _MOST_REACH_NM
     ):
         raise InputError(
-            f"read in nm, it is {widths_nm.max():.3g} wide and reaches {slit.reach_nm:.3g}; the "
+            f"read in nm, it is {widths_nm.max():.3g} wide and reaches {slit.reach:.3g}; the "
             f"limits are {_FWHM_NM[0]} to {_FWHM_NM[1]:g}, and {_MOST_REACH_NM:g}"
         )
     return slit

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._files.conventions import IRRADIANCE, IRRADIANCE_UNITS, integers_of
-from gomosjax.nadir.instrument import Detector
+from gomosjax.nadir.instrument import SpectralGrid
 from gomosjax.nadir.measurements import Channels, Measurement, channels_of, times_of
 from gomosjax.physics.spectroscopy.sun import sun_distance_au
 
-Sunlight = Callable[[Measurement, Detector, np.ndarray], Channels]
+Sunlight = Callable[[Measurement, SpectralGrid, np.ndarray], Channels]
 """Gives the solar pixel that goes with each of these wavelengths; NaN where there is none."""
 
 _FARTHEST_NM = 0.13  # over half of any instrument's sampling in the ultraviolet and visible
@@ -21,14 +21,14 @@ _RELATIVE_BELOW = 10.0  # no real irradiance is so small, in photons/s/cm2/nm
 
 
 @jax.jit
-def _seen_sun(detector: Detector, pixel_nm: jax.Array) -> jax.Array:
-    return detector.observe(detector.sun, pixel_nm)
+def _seen_sun(spectral: SpectralGrid, pixel_nm: jax.Array) -> jax.Array:
+    return spectral.observe(spectral.sun, pixel_nm)
 
 
 def reference_sunlight(at_1_au: bool) -> Sunlight:
-    def sunlight(pixel: Measurement, detector: Detector, wavelength_nm: np.ndarray) -> Channels:
+    def sunlight(pixel: Measurement, spectral: SpectralGrid, wavelength_nm: np.ndarray) -> Channels:
         with jax.enable_x64(True):
-            value = np.asarray(_seen_sun(detector, jnp.asarray(wavelength_nm)))
+            value = np.asarray(_seen_sun(spectral, jnp.asarray(wavelength_nm)))
         distance_au = 1.0 if at_1_au else sun_distance_au(pixel.time)
         return Channels(wavelength_nm, value / distance_au**2, 0 * value)
 
@@ -63,7 +63,7 @@ def measured_sunlight(
         order = good[np.argsort(nm[good])]
         return Channels(nm[order], value[order], sigma[order])
 
-    def sunlight(pixel: Measurement, detector: Detector, wavelength_nm: np.ndarray) -> Channels:
+    def sunlight(pixel: Measurement, spectral: SpectralGrid, wavelength_nm: np.ndarray) -> Channels:
         if own:
             rows = np.array([pixel.row])
         else:

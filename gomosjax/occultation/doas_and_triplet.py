@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gomosjax._base.xla_hints import last_axis_sum, weighted_sum
-from gomosjax.occultation.recipe import Doas, Recipe, Triplet
+from gomosjax.occultation.recipe import Doas, OccultationRecipe, Triplet
 from gomosjax.occultation.spectral_inversion import Spectrum, in_blocks
 from gomosjax.oe.implicit_covariances import Covariance, DiagonalCovariance
 from gomosjax.oe.levenberg_marquardt import Solution, solve_scaled
@@ -102,7 +102,7 @@ def triplet_share(
 
 
 def refine(
-    recipe: Recipe,
+    recipe: OccultationRecipe,
     spectrum: Spectrum,
     covariance: Covariance,
     solution: Solution,

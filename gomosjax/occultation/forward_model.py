@@ -17,7 +17,7 @@ from gomosjax._base.errors import InputError
 from gomosjax._base.interpolation import linear_weights
 from gomosjax._base.precision import require_float64
 from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
-from gomosjax.physics.line_shapes import observe_through_slit, slit_weights
+from gomosjax.physics.line_shapes import Gaussian, observe_through_slit
 from gomosjax.physics.rays.refraction import (
     CM_PER_KM,
     EXPOSURE_WEIGHTS,
@@ -129,7 +129,7 @@ class Optics(eqx.Module):
             {gas: jnp.asarray(table.binned(grid_nm)) for gas, table in tables.items()},
             {gas: jnp.asarray(table.temperature_k) for gas, table in tables.items()},
             jnp.asarray((grid_nm / AEROSOL_REFERENCE_NM) ** -angstrom_exponent),
-            jnp.asarray(slit_weights(step_nm, slit_fwhm_nm)),
+            jnp.asarray(Gaussian.of(slit_fwhm_nm).weights(step_nm)),
         )
 
 

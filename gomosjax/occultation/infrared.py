@@ -17,10 +17,11 @@ from gomosjax._base.interpolation import interpolate_cubic
 from gomosjax.occultation.inputs import RAY_BUCKETS, Occultation
 from gomosjax.occultation.line_absorption import LineOptics
 from gomosjax.occultation.paths import Paths
-from gomosjax.occultation.recipe import Lines, Recipe
-from gomosjax.occultation.results import Fit, Profile
+from gomosjax.occultation.recipe import Lines, OccultationRecipe
+from gomosjax.occultation.results import Diagnostics
 from gomosjax.occultation.vertical_inversion import tuned_inversion
 from gomosjax.oe.levenberg_marquardt import NormalEquations, Outcome, Solution, levenberg_marquardt
+from gomosjax.oe.retrieved import Result
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 from gomosjax.physics.rays.refraction import colour_weights
 
@@ -47,7 +48,7 @@ class _Fitted(NamedTuple):
 
 
 def _fit_ray(
-    recipe: Recipe,
+    recipe: OccultationRecipe,
     settings: Lines,
     grid_nm: Array,
     measured: _Measured,
@@ -95,7 +96,7 @@ def _fit_ray(
 
 
 def _fit_spectra(
-    recipe: Recipe,
+    recipe: OccultationRecipe,
     settings: Lines,
     optics: LineOptics,
     measured: _Measured,
@@ -136,8 +137,12 @@ def _fit_spectra(
 
 
 def retrieve_from_lines(
-    recipe: Recipe, settings: Lines, optics: LineOptics, occultation: Occultation, paths: Paths
-) -> Fit:
+    recipe: OccultationRecipe,
+    settings: Lines,
+    optics: LineOptics,
+    occultation: Occultation,
+    paths: Paths,
+) -> Result:
     colours = colour_weights(jnp.asarray(np.mean(recipe.spectral.range_nm)))
     mean_cm = jnp.tensordot(colours, paths.mean_cm, axes=1)
     path_cm = mean_cm[:, None] + _INSTANTS[None, :, None] * paths.sweep_cm[:, None]
@@ -148,7 +153,7 @@ def retrieve_from_lines(
     )
     first_cm3 = settings.mixing_ratio * paths.air_density_cm3
 
-    def one_pass(density_cm3: Array, _: None) -> tuple[Array, Fit]:
+    def one_pass(density_cm3: Array, _: None) -> tuple[Array, Result]:
         fitted, response = _fit_spectra(
             recipe, settings, optics, measured, paths, path_cm, density_cm3
         )
@@ -165,7 +170,7 @@ def retrieve_from_lines(
         effective_cm = jnp.where(good[:, None], effective_cm, mean_cm)
         inversion = tuned_inversion(recipe.profiled[0], paths, effective_cm)
         columns, column_variance = (1 + solution.state[:, 0]) * column_cm2, variance * column_cm2**2
-        profile: Profile = inversion.invert(paths, columns, jnp.diag(column_variance), good)
+        profile = inversion.invert(paths, columns, jnp.diag(column_variance), good)
         least_cm3, most_cm3 = (bound * first_cm3 for bound in _GUESS_RANGE)
         next_cm3 = jnp.clip(inversion.to_fine @ profile.value, least_cm3, most_cm3)
 
@@ -173,17 +178,16 @@ def retrieve_from_lines(
         settled = _LARGEST_BEND * step**2 < jnp.sqrt(variance)
         # A ray that is flagged must not shape the levels beside it.
         profile = inversion.invert(paths, columns, jnp.diag(column_variance), good & settled)
-        return next_cm3, Fit(
-            profiles=(profile,),
-            columns=columns[:, None],
-            column_variance=column_variance[:, None],
-            good=good & settled,
-            reduced_chi_square=chi_square,
+        return next_cm3, Result(
+            retrieved={recipe.spectral.gases[0]: profile},
+            converged=good & settled,
             cost=jnp.where(good, solution.cost, 0.0).sum(),
             iterations=solution.iterations,
-            fitted=fitted.model,
+            diagnostics=Diagnostics(
+                columns[:, None], column_variance[:, None], chi_square, fitted.model
+            ),
         )
 
-    _, fits = jax.lax.scan(one_pass, first_cm3, None, recipe.spectral.passes)
-    last = jax.tree.map(lambda each: each[-1], fits)
-    return last._replace(iterations=fits.iterations.sum(axis=0))
+    _, passes = jax.lax.scan(one_pass, first_cm3, None, recipe.spectral.passes)
+    last = jax.tree.map(lambda each: each[-1], passes)
+    return last._replace(iterations=passes.iterations.sum(axis=0))

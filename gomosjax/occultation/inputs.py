@@ -1,16 +1,20 @@
 """The checked, padded arrays that a compiled occultation retrieval takes."""
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from gomosjax._base.arrays import array_module
 from gomosjax._base.xla_hints import pick, weighted_sum
-from gomosjax.occultation.recipe import Recipe
-from gomosjax.physics.line_shapes import slit_weights
+from gomosjax.occultation.recipe import OccultationRecipe
+from gomosjax.physics.line_shapes import EvenGrid, Gaussian, LineShape
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 
 RAY_BUCKETS = (80, 128, 256, 512, 1024)
@@ -56,22 +60,44 @@ class Occultation(NamedTuple):
 class Absorber(NamedTuple):
     """A cross section as the instrument sees it, on the grid of its `Tables`."""
 
-    temperature_k: Float[Array, " _"]
-    values: Float[Array, "wavelength _"]
+    temperature_k: Float[Any, " _"]
+    values: Float[Any, "wavelength _"]
 
 
-class Tables(NamedTuple):
-    """The spectroscopy of a recipe."""
+class Unconvolved(NamedTuple):
+    """Cross sections before the slit, on a grid that reaches beyond that of their `Tables`."""
 
-    first_nm: Float[Array, ""]
+    grid: EvenGrid
+    values: dict[str, Float[ArrayLike, "_ fine"]]
+    """By absorber, with a row for each temperature."""
+    temperature_k: dict[str, Float[ArrayLike, " _"]]
+    line_shape: LineShape
+
+
+class Tables(eqx.Module):
+    """The spectroscopy of a recipe. Make it with `tabulate`."""
+
+    grid: EvenGrid
     absorbers: tuple[Absorber, ...]
     """The gases in the recipe's order, then the interferers."""
-    ozone_slit_variance: Float[Array, " wavelength"]
+    ozone_slit_variance: Float[Any, " wavelength"]
     """Of the cross section of ozone within the slit, over its square."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    unconvolved: Unconvolved | None = None
+    """Kept only for a recipe whose elements may change it."""
 
-    @property
-    def wavelength_nm(self) -> Float[Array, " wavelength"]:
-        return self.first_nm + _TABLE_STEP_NM * jnp.arange(self.ozone_slit_variance.size)
+    @classmethod
+    def of(cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved) -> "Tables":
+        xp, observe = array_module(fine), fine.line_shape.operator(fine.grid, grid.points)
+        absorbers = tuple(
+            Absorber(fine.temperature_k[name], observe(fine.values[name]).T) for name in names
+        )
+        # The Huggins bands deepen in the cold, and they are measured in the stratosphere.
+        nodes_k = fine.temperature_k["O3"]
+        shares = [xp.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(np.size(nodes_k))]
+        ozone = xp.asarray(shares) @ fine.values["O3"]
+        variance = xp.clip(observe(ozone**2) / (observe(ozone) ** 2 + 1e-60) - 1, 0, 1)
+        return cls(grid, absorbers, variance, names)
 
     def read(
         self,
@@ -80,7 +106,7 @@ class Tables(NamedTuple):
         wavelength_nm: Float[Array, " pixel"],
     ) -> Float[Array, " pixel"]:
         """Interpolate a weighted sum of the columns of a table."""
-        position = (wavelength_nm - self.first_nm) * (1 / _TABLE_STEP_NM)
+        position = (wavelength_nm - self.grid.first) * (1 / self.grid.step)
         left = jnp.clip(position.astype(jnp.int32), 0, table.shape[0] - 2)
 
         def mixed(rows: Array) -> Array:
@@ -90,23 +116,21 @@ class Tables(NamedTuple):
         return low + (position - left) * (mixed(left + 1) - low)
 
 
-def tabulate(recipe: Recipe, chosen: Mapping[str, CrossSection]) -> Tables:
+def tabulate(recipe: OccultationRecipe, chosen: Mapping[str, CrossSection]) -> Tables:
     """Convolve the cross sections with the instrument's slit."""
-    slit = slit_weights(_TABLE_STEP_NM, recipe.instrument.slit_fwhm_nm)
-    reach = slit.size // 2
-    first_nm, last_nm = np.add(recipe.spectral.range_nm, [-_TABLE_MARGIN_NM, _TABLE_MARGIN_NM])
-    steps = np.arange(-reach, round((last_nm - first_nm) / _TABLE_STEP_NM) + reach + 1)
-
-    def blur(spectra: np.ndarray) -> np.ndarray:
-        return np.array([np.convolve(spectrum, slit, mode="valid") for spectrum in spectra])
-
-    binned = {gas: table.binned(first_nm + _TABLE_STEP_NM * steps) for gas, table in chosen.items()}
-    absorbers = tuple(
-        Absorber._make((table.temperature_k, blur(binned[gas]).T)) for gas, table in chosen.items()
+    slit, step_nm = Gaussian.of(recipe.instrument.slit_fwhm_nm), _TABLE_STEP_NM
+    first_nm, last_nm = recipe.spectral.range_nm
+    size = round((last_nm - first_nm + 2 * _TABLE_MARGIN_NM) / step_nm) + 1
+    grid, beyond = (
+        EvenGrid(first_nm - _TABLE_MARGIN_NM, step_nm, size),
+        math.ceil(slit.reach / step_nm),
     )
-    # The Huggins bands deepen in the cold, and they are measured in the stratosphere.
-    nodes_k = chosen["O3"].temperature_k
-    shares = [np.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(nodes_k.size)]
-    ozone = np.array([shares]) @ binned["O3"]
-    variance = np.clip(blur(ozone**2) / (blur(ozone) ** 2 + 1e-60) - 1, 0, 1)[0]
-    return jax.device_put(Tables._make((first_nm, absorbers, variance)))
+    wider = EvenGrid(grid.first - beyond * step_nm, step_nm, size + 2 * beyond)
+    fine = Unconvolved(
+        wider,
+        {gas: table.binned(wider.points) for gas, table in chosen.items()},
+        {gas: table.temperature_k for gas, table in chosen.items()},
+        slit,
+    )
+    tables = Tables.of(grid, tuple(chosen), fine)
+    return jax.device_put(replace(tables, unconvolved=fine) if recipe.elements else tables)

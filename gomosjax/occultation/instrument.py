@@ -1,22 +1,14 @@
 """What `models/gomos.toml` says of an occultation instrument."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
-from gomosjax._base.presets import (
-    Curve,
-    build,
-    find_preset,
-    read_preset,
-    require_bands,
-    require_within,
-)
+from gomosjax._base.settings import Curve, on_host, require_bands, require_within, settings_table
 
 
-@dataclass(frozen=True)
+@settings_table
 class Noise:
     electrons_at_magnitude_0: float
     relative_response: Curve
@@ -28,14 +20,16 @@ class Noise:
     pointing_urad: float
 
 
-@dataclass(frozen=True)
+@settings_table
 class Instrument:
-    satellite_altitude_km: float
-    exposure_s: float
-    slit_fwhm_nm: float
-    infrared_slit_fwhm_nm: float
-    unusable_nm: tuple[float, float]
-    ccds: tuple[tuple[float, float, int], ...]
+    default_parent: ClassVar[str] = "gomos"
+
+    satellite_altitude_km: float = on_host()
+    exposure_s: float = on_host()
+    slit_fwhm_nm: float = on_host()
+    infrared_slit_fwhm_nm: float = on_host()
+    unusable_nm: tuple[float, float] = on_host()
+    ccds: tuple[tuple[float, float, int], ...] = on_host()
     blue_photometer_nm: tuple[float, float]
     red_photometer_nm: tuple[float, float]
     photometer_samples: int
@@ -58,8 +52,3 @@ class Instrument:
     def photometer_nm(self) -> Float[np.ndarray, " 2"]:
         """The centres of the blue and the red band."""
         return np.mean([self.blue_photometer_nm, self.red_photometer_nm], axis=1)
-
-
-def load_instrument(name: str = "gomos", beside: Path = Path()) -> Instrument:
-    path = find_preset("models", name, beside)
-    return build(Instrument, read_preset("models", path, "gomos"), path)

@@ -6,14 +6,13 @@ spectrum blurred.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from gomosjax.lines.lookup_table import LineTable
 from gomosjax.lines.voigt import LineList, doppler_width_per_cm
-from gomosjax.physics.line_shapes import slit_weights
+from gomosjax.physics.line_shapes import Gaussian, convolved
 
 NM_PER_CM = 1e7
 MARGIN_NM = 1.0
@@ -56,7 +55,7 @@ class LineOptics(NamedTuple):
     def of(cls, table: LineTable, slit_fwhm_nm: float) -> "LineOptics":
         fine_nm = NM_PER_CM / np.asarray(table.wavenumber_per_cm)
         bin_nm = fine_nm.reshape(-1, _BIN_POINTS).mean(axis=1)[::-1]
-        slit = slit_weights(bin_nm[1] - bin_nm[0], slit_fwhm_nm)
+        slit = Gaussian.of(slit_fwhm_nm).weights(bin_nm[1] - bin_nm[0])
         reach = slit.size // 2 + 1
         return cls(table, jnp.asarray(slit), jnp.asarray(bin_nm[reach:-reach]))
 
@@ -69,4 +68,4 @@ class LineOptics(NamedTuple):
         parts = (resolved.reshape(-1, _BIN_POINTS) @ _SHARES).reshape(rays, instants, -1, 3)
         binned = parts[..., 2:, 0] + parts[..., 1:-1, 1] + parts[..., :-2, 2]
         mean = jnp.tensordot(instant_shares, binned, (0, 1))[:, ::-1]
-        return jax.vmap(lambda row: jnp.convolve(row, self.slit, mode="valid"))(mean)
+        return convolved(mean, self.slit)

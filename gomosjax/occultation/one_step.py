@@ -1,5 +1,10 @@
 """Optimal estimation of all profiles from all spectra at once: the recipes one-step and graz.
 
+With the state vector x, its prior xa and Sa, and each ray's spectrum y and its covariance Se, it
+minimises
+
+    sum over rays of (y - F(x))' Se^-1 (y - F(x)) + (x - xa)' Sa^-1 (x - xa).
+
 A spectrum depends on the state only through the few columns along its ray. Each ray therefore
 gives small normal equations in those, and the chain rule sums them. The Jacobian of the pixels by
 the state is never formed.
@@ -13,19 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gomosjax._base.settings import is_on
 from gomosjax._base.xla_hints import map_used
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.one_step_state import GREY, JointState
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
-from gomosjax.occultation.recipe import AEROSOL, Joint, Recipe, Spectral
-from gomosjax.occultation.results import Fit, Profile
+from gomosjax.occultation.recipe import AEROSOL, Joint, OccultationRecipe, Spectral
+from gomosjax.occultation.results import Diagnostics
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, normal_equations
 from gomosjax.occultation.spectral_model import (
     Pixels,
     describe_rays,
     full_covariance,
-    speckle_of,
+    scintillation_of,
 )
 from gomosjax.occultation.vertical_inversion import VerticalInversion, tuned_inversions
 from gomosjax.oe.implicit_covariances import Covariance, DiagonalCovariance
@@ -37,6 +43,7 @@ from gomosjax.oe.levenberg_marquardt import (
     solve_scaled,
 )
 from gomosjax.oe.linalg import solve_positive
+from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.target_resolution import kernel_width
 from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
@@ -167,7 +174,7 @@ def _without_own_prior(
 
 def _posterior_profile(
     name: str, state: JointState, linear: _Linear, solution: Solution, paths: Paths
-) -> Profile:
+) -> Retrieved:
     """With its prior kept. The error is the posterior's, plus that of what is held."""
     elements = state.elements(solution.state)
     spread = state.root[name] @ solution.covariance[np.flatnonzero(state.mask(name))]
@@ -175,27 +182,31 @@ def _posterior_profile(
     own = jax.jacfwd(lambda x: state.columns({**elements, name: x}))(elements[name])
     kernel, held = jnp.tensordot(gain, own), jnp.tensordot(gain, linear.held_jacobian)
     posterior = spread[:, np.flatnonzero(state.mask(name))] @ state.root[name].T
-    return Profile(
+    return Retrieved(
         value=elements[name],
         covariance=posterior + held @ held.T,
         averaging_kernel=kernel,
         resolution_km=kernel_width(kernel, paths.levels),
-        random_variance=jnp.diag(posterior) - spread**2 @ (1 - state.mask(GREY)),
+        noise_covariance=jnp.diag(posterior) - spread**2 @ (1 - state.mask(GREY)),
         apriori=state.mean[name],
     )
 
 
 def _smoothed_profile(
     inversion: VerticalInversion, columns: _Columns, paths: Paths, used: Bool[Array, " ray"]
-) -> Profile:
+) -> Retrieved:
     profile, gain = inversion.invert(paths, *columns[:2], used), inversion.gain(paths, used)
     noise = columns.covariance - columns.from_priors
-    return profile._replace(random_variance=((gain @ noise) * gain).sum(axis=1))
+    return profile._replace(noise_covariance=((gain @ noise) * gain).sum(axis=1))
 
 
 def retrieve_jointly(
-    recipe: Recipe, tables: Tables, occultation: Occultation, paths: Paths, correction: Correction
-) -> Fit:
+    recipe: OccultationRecipe,
+    tables: Tables,
+    occultation: Occultation,
+    paths: Paths,
+    correction: Correction,
+) -> Result:
     settings, joint, used = recipe.spectral, recipe.joint, paths.levels.used
     assert joint is not None
     inversions = tuned_inversions(recipe.profiled, paths)
@@ -203,7 +214,7 @@ def retrieve_jointly(
     state = JointState.of(
         recipe, joint, tables, occultation, paths, to_fine, correction.grey_covariance
     )
-    held = state.mask(*[AEROSOL, *state.terms] * (joint.aerosol == "held"))
+    held = state.mask(AEROSOL, *state.terms) if joint.aerosol == "held" else state.mask()
     chi_square_of = partial(_chi_square, few_channels=bool(joint.channels_nm))
 
     columns, pixels = state.columns(state.mean), Pixels.of(settings, occultation)
@@ -215,7 +226,7 @@ def retrieve_jointly(
         if number == 1 and not joint.channels_nm:
             columns = jnp.pad(map_used(first_guess, used, spectra), ((0, 0), (0, 1)))
         spectra = _with_air(spectra, jnp.asarray(occultation.pixel_nm))
-        if joint.relative_noise:
+        if is_on(joint.relative_noise):
             # Weights from the measurement itself would favour its low values.
             expected = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
             spectra = _with_noise_floor(
@@ -224,8 +235,8 @@ def retrieve_jointly(
         covariance: Covariance = DiagonalCovariance(spectra.weight)
         if last and settings.covariance == "full":
             of_ray = partial(full_covariance, recipe.scintillation)
-            speckle = speckle_of(recipe, occultation, paths, correction.applied)
-            covariance = map_used(of_ray, used, speckle, spectra, columns)
+            statistics = scintillation_of(recipe, occultation, paths, correction.applied)
+            covariance = map_used(of_ray, used, statistics, spectra, columns)
         rays = map_used(normal_equations, used, spectra, covariance, columns)
         misfit = jnp.ones(used.size)
         if number > 1 and settings.scale_by_chi_square:
@@ -241,26 +252,26 @@ def retrieve_jointly(
 
     model = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
     variance = ((linear.jacobian @ solution.covariance) * linear.jacobian).sum(axis=2)
-    profiles, total = [], linear.total(free)
+    profiles, total = {}, linear.total(free)
     for index, species in enumerate(recipe.retrieved):
         if joint.own_prior == "kept":
-            profiles.append(_posterior_profile(species.name, state, linear, solution, paths))
+            profiles[species.name] = _posterior_profile(
+                species.name, state, linear, solution, paths
+            )
             continue
         unknown = len(tables.absorbers) if species.name == AEROSOL else index
         own = _without_own_prior(linear, free, total, unknown, 1 - state.mask(GREY), used)
         if species.name == AEROSOL:
             own = own._replace(covariance=own.covariance + correction.grey_covariance)
-        profiles.append(_smoothed_profile(inversions[index], own, paths, used))
+        profiles[species.name] = _smoothed_profile(inversions[index], own, paths, used)
         columns = columns.at[:, unknown].set(own.value)
         variance = variance.at[:, unknown].set(jnp.diag(own.covariance))
 
-    return Fit(
-        profiles=tuple(profiles),
-        columns=columns,
-        column_variance=variance,
-        good=used & (solution.outcome == Outcome.CONVERGED.value),
-        reduced_chi_square=misfit * chi_square_of(linear.rays, spectra),
+    chi_square = misfit * chi_square_of(linear.rays, spectra)
+    return Result(
+        retrieved=profiles,
+        converged=used & (solution.outcome == Outcome.CONVERGED.value),
         cost=solution.cost,
         iterations=jnp.full(used.size, iterations),
-        fitted=model,
+        diagnostics=Diagnostics(columns, variance, chi_square, model),
     )

@@ -5,16 +5,17 @@ of the air density, the grey error of the photometer correction, and any interfe
 element is its mean plus a root of its covariance times free coordinates of unit variance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gomosjax._base.interpolation import linear_weights
+from gomosjax._base.interpolation import along_curve, linear_weights
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
-from gomosjax.occultation.recipe import AEROSOL, Joint, Recipe
+from gomosjax.occultation.recipe import AEROSOL, Joint, OccultationRecipe
+from gomosjax.oe.covariances import exponential_root
 from gomosjax.oe.linalg import cholesky
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.rays.refraction import CM_PER_KM
@@ -26,13 +27,6 @@ _LEAST_EXTINCTION_PER_CM = 1e-16
 _LEAST_GREY_VARIANCE = 1e-12
 
 
-def _exponential_root(position_km: Array, length_km: float) -> Float[Array, "level level"]:
-    """The Cholesky factor of exp(-distance / length), on increasing positions."""
-    distance = (position_km[:, None] - position_km[None, :]) / length_km
-    fresh = jnp.append(1.0, jnp.sqrt(-jnp.expm1(-2 * jnp.diff(position_km) / length_km)))
-    return jnp.tril(jnp.exp(-jnp.tril(distance))) * fresh[None, :]
-
-
 class JointState(NamedTuple):
     """Make it with `of`."""
 
@@ -41,7 +35,7 @@ class JointState(NamedTuple):
     kernel_cm: dict[str, Float[Array, "ray _"]]
     """Turns an element into columns."""
     absorbers: tuple[str, ...]
-    terms: dict[str, float]
+    terms: dict[str, Any]
     """The usual coefficients of the aerosol polynomial, over the extinction."""
     aerosol_size: Float[Array, " level"]
     """The rms extinction that scales departures from those. Holding it keeps columns linear."""
@@ -49,7 +43,7 @@ class JointState(NamedTuple):
     @classmethod
     def of(
         cls,
-        recipe: Recipe,
+        recipe: OccultationRecipe,
         joint: Joint,
         tables: Tables,
         occultation: Occultation,
@@ -64,21 +58,20 @@ class JointState(NamedTuple):
         mean, root, kernel_cm = {}, {}, {}
         for species, typical, fine in zip(recipe.profiled, [*means, zero], to_fine, strict=True):
             name, prior = species.name, priors[species.name]
-            sigma = jnp.interp(level_km, *np.transpose(prior.sigma))
+            sigma = along_curve(prior.sigma, level_km)
             sigma = sigma / (CM_PER_KM if name == AEROSOL else 1) + prior.relative_sigma * typical
-            root[name] = sigma[:, None] * _exponential_root(level_km, prior.correlation_km)
+            root[name] = sigma[:, None] * exponential_root(level_km, prior.correlation_km)
             mean[name], kernel_cm[name] = typical, along_cm @ fine
 
         interferers = tables.absorbers[len(means) :]
         absorbers = (*recipe.spectral.gases, *(f"interferer {n}" for n in range(len(interferers))))
         for name, absorber in zip(absorbers[len(means) :], interferers, strict=True):
-            # An optical depth of one at its peak is next to no constraint.
             mean[name], kernel_cm[name] = zero, unit
-            root[name] = unit / jnp.abs(absorber.values).max()
+            root[name] = joint.interferer_depth_sigma * unit / jnp.abs(absorber.values).max()
 
         usual = {}
         nodes_km = jnp.asarray(_AEROSOL_NODES_KM)
-        smooth = _exponential_root(nodes_km, joint.aerosol_terms_correlation_km)
+        smooth = exponential_root(nodes_km, joint.aerosol_terms_correlation_km)
         for power, (centre, spread) in enumerate(
             joint.aerosol_terms[: recipe.spectral.aerosol_degree]
         ):
@@ -88,7 +81,7 @@ class JointState(NamedTuple):
 
         nodes_km = jnp.asarray(_AIR_NODES_KM)
         mean[_AIR] = jnp.zeros_like(nodes_km)
-        root[_AIR] = joint.air_sigma * _exponential_root(nodes_km, joint.air_correlation_km)
+        root[_AIR] = joint.air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
         shares = linear_weights(paths.fine_km, nodes_km)
         kernel_cm[_AIR] = along_cm @ (paths.air_density_cm3[:, None] * shares)
         mean[GREY], root[GREY] = zero, cholesky(grey_covariance + _LEAST_GREY_VARIANCE * unit)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gomosjax._base.xla_hints import last_axis_sum, pick, stored
 from gomosjax.occultation.inputs import Occultation
@@ -36,7 +36,7 @@ class Correction(NamedTuple):
     applied: Bool[Array, " ray"]
 
 
-def _high_pass(altitude_km: Array, valid: Array, width_km: float) -> Array:
+def _high_pass(altitude_km: Array, valid: Array, width_km: ArrayLike) -> Array:
     """The matrix that removes the trend.
 
     Fitting a line under a Hanning window equals Hanning smoothing, except that it holds at ends
@@ -104,7 +104,7 @@ def _shifted_means(flicker: Array, delay: Array, joined: Array) -> Array:
 
 
 def correct_scintillation(
-    occultation: Occultation, paths: Paths, instrument: Instrument, smoothing_km: float
+    occultation: Occultation, paths: Paths, instrument: Instrument, smoothing_km: ArrayLike
 ) -> Correction:
     signal = jnp.asarray(occultation.photometer)
     rays, samples = signal.shape

@@ -7,12 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike
 
 from gomosjax._driver.spectroscopy import COLUMN_UNITS, Spectroscopy
 from gomosjax._files.conventions import (
     FITTED_TRANSMITTANCE,
-    KERNEL_DIMENSION,
     TRANSMITTANCE,
     Variables,
     bit_field,
@@ -21,15 +19,17 @@ from gomosjax._files.conventions import (
     profile_name,
     quantity,
 )
+from gomosjax._files.layout import LEVELS, retrieved_variables, with_elements
 from gomosjax.occultation.level1.geolocation import LEAST_RAYS
 from gomosjax.occultation.level1.prepare import Prepared
 from gomosjax.occultation.metadata import of_occultation, of_outcome
-from gomosjax.occultation.recipe import AEROSOL, Recipe
-from gomosjax.occultation.results import Fit, Profile, Retrieval
+from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
+from gomosjax.occultation.results import Diagnostics
+from gomosjax.oe.retrieved import Result, Retrieved
+from gomosjax.oe.state import Variable
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, BOLTZMANN_PA_CM3_PER_K
-from gomosjax.physics.rays.refraction import CM_PER_KM
 
-_LEVELS, _MATRIX, _SPECTRA = ("vertical",), ("vertical", KERNEL_DIMENSION), ("vertical", "spectral")
+_SPECTRA = ("vertical", "spectral")
 _RANDOM = "1 sigma of noise, and of scintillation as far as the recipe models it"
 
 
@@ -41,76 +41,52 @@ class LevelFlag(IntFlag):
 class Extras(NamedTuple):
     """The large variables that are written only on request."""
 
-    covariance: bool
-    fits: bool
+    covariance: bool = False
+    fits: bool = False
+    error_budget: bool = False
 
 
-def _units(name: str) -> tuple[float, str, str]:
-    """The factor to a profile's unit, the unit, and its square."""
-    return (CM_PER_KM, "1/km", "1/km2") if name == AEROSOL else (1, "molec/cm3", "molec2/cm6")
+def _variable(species: str) -> Variable:
+    if species == AEROSOL:
+        return Variable(profile_name(species), "1/km", "at 500 nm")
+    return Variable(profile_name(species), "molec/cm3", f"{species} density")
 
 
-def _profile(name: str, profile: Profile, flags: np.ndarray, covariance: bool) -> Variables:
-    scale, units, squared = _units(name)
-    count, base = flags.size, profile_name(name)
-    kept = np.where(flags & LevelFlag.NOT_CONVERGED, np.nan, 1.0)
-    errors = scale**2 * kept[:, None] * np.asarray(profile.covariance)[:count, :count] * kept
-    kernel = kept[:, None] * np.asarray(profile.averaging_kernel)[:count, :count]
-    variables = {
-        base: quantity(
-            _LEVELS,
-            scale * kept * profile.value[:count],
-            units,
-            "at 500 nm" if name == AEROSOL else f"{name} density",
-        ),
-        f"{base}_uncertainty": quantity(
-            _LEVELS,
-            np.sqrt(np.diag(errors)),
-            units,
-            _RANDOM if profile.random_variance is None else f"{_RANDOM}, and what the priors leave",
-        ),
-        f"{base}_validity": bit_field(_LEVELS, flags, LevelFlag, "state of the level"),
-        f"{base}_avk": quantity(
-            _MATRIX, kernel.astype(np.float32), "1", "averaging kernel, a row for each level"
-        ),
-        f"{base}_vertical_resolution": quantity(
-            _LEVELS,
-            1e3 * kept * profile.resolution_km[:count],
-            "m",
-            "full width of the kernel at half maximum",
-        ),
-    }
+def _profile(species: str, profile: Retrieved, flags: np.ndarray, covariance: bool) -> Variables:
+    variable = _variable(species)
+    profile = profile.at(slice(flags.size)).where(flags & LevelFlag.NOT_CONVERGED == 0)
+    profile = profile._replace(averaging_kernel=profile.averaging_kernel.astype(np.float32))
+    parts, described = ["avk", "vertical_resolution"], {"uncertainty": _RANDOM}
     if covariance:
-        variables[f"{base}_covariance"] = quantity(
-            _MATRIX, errors, squared, f"of {base}_uncertainty"
-        )
-    if profile.random_variance is not None:
-        random = scale * kept * np.sqrt(np.maximum(profile.random_variance[:count], 0))
-        variables[f"{base}_uncertainty_random"] = quantity(_LEVELS, random, units, _RANDOM)
+        parts.append("covariance")
     if profile.apriori is not None:
-        mean = scale * profile.apriori[:count]
-        variables[f"{base}_apriori"] = quantity(_LEVELS, mean, units, "prior mean")
-    return variables
-
-
-def _systematic(name: str, errors: Mapping[str, ArrayLike], good: np.ndarray) -> Variables:
-    base, (scale, units, _) = profile_name(name), _units(name)
-    scaled = {source: np.where(good, scale, np.nan) * error for source, error in errors.items()}
-    variables = {
-        f"{base}_bias_{source}": quantity(
-            _LEVELS, error, units, f"signed error if the assumed {source} is one sigma too high"
-        )
-        for source, error in scaled.items()
+        parts.append("apriori")
+    if profile.noise_covariance is not None:
+        described["uncertainty"] += ", and what the priors leave"
+        described["uncertainty_random"] = _RANDOM
+    return retrieved_variables(variable, profile, *parts, **described) | {
+        f"{variable.name}_validity": bit_field(LEVELS, flags, LevelFlag, "state of the level")
     }
-    total = np.linalg.norm(list(scaled.values()), axis=0)
-    variables[f"{base}_uncertainty_systematic"] = quantity(
-        _LEVELS, total, units, f"root sum of squares of {base}_bias_*; not in {base}_uncertainty"
+
+
+def _systematic(species: str, errors: Mapping[str, np.ndarray], good: np.ndarray) -> Variables:
+    name, units = _variable(species).name, _variable(species).units
+    errors = {source: np.where(good, error, np.nan) for source, error in errors.items()}
+    variables = {
+        f"{name}_bias_{source}": quantity(
+            LEVELS, error, units, f"signed error if the assumed {source} is one sigma too high"
+        )
+        for source, error in errors.items()
+    }
+    total = np.linalg.norm(list(errors.values()), axis=0)
+    variables[f"{name}_uncertainty_systematic"] = quantity(
+        LEVELS, total, units, f"root sum of squares of {name}_bias_*; not in {name}_uncertainty"
     )
     return variables
 
 
 def _columns(
-    result: Fit, tables: Mapping[str, Spectroscopy], good: np.ndarray, aerosol: bool
+    result: Diagnostics, tables: Mapping[str, Spectroscopy], good: np.ndarray, aerosol: bool
 ) -> Variables:
     names = {
         f"{gas}_slant_column_number_density": COLUMN_UNITS[t.unit] for gas, t in tables.items()
@@ -123,9 +99,9 @@ def _columns(
         names["aerosol_slant_optical_depth"] = "1"
     variables, ray = {}, "along the ray of 500 nm, or of the centre of an infrared band"
     for index, (name, units) in enumerate(names.items()):
-        variables[name] = quantity(_LEVELS, values[:, index], units, ray)
+        variables[name] = quantity(LEVELS, values[:, index], units, ray)
         variables[f"{name}_uncertainty"] = quantity(
-            _LEVELS, np.sqrt(variances[:, index]), units, "1 sigma"
+            LEVELS, np.sqrt(variances[:, index]), units, "1 sigma"
         )
     return variables
 
@@ -139,19 +115,19 @@ def _background(prepared: Prepared) -> Variables:
         "tropopause_altitude": quantity(
             (), 1e3 * np.asarray(occultation.tropopause_km), "m", "lapse rate"
         ),
-        "altitude": quantity(_LEVELS, 1e3 * altitude_km, "m", "tangent point of the refracted ray"),
-        "temperature": quantity(_LEVELS, temperature_k, "K", "background, not retrieved"),
+        "altitude": quantity(LEVELS, 1e3 * altitude_km, "m", "tangent point of the refracted ray"),
+        "temperature": quantity(LEVELS, temperature_k, "K", "background, not retrieved"),
         "pressure": quantity(
-            _LEVELS,
+            LEVELS,
             air_cm3 * BOLTZMANN_PA_CM3_PER_K * temperature_k,
             "Pa",
             "background, not retrieved",
         ),
-        "number_density": quantity(_LEVELS, air_cm3, "molec/cm3", "background air, not retrieved"),
+        "number_density": quantity(LEVELS, air_cm3, "molec/cm3", "background air, not retrieved"),
     }
 
 
-def _fits(prepared: Prepared, result: Fit, good: np.ndarray) -> Variables:
+def _fits(prepared: Prepared, result: Diagnostics, good: np.ndarray) -> Variables:
     occultation, count = prepared.occultation, good.size
     weight = np.asarray(occultation.weight)[:count]
     fitted = np.where(weight > 0, 1, np.nan)
@@ -173,16 +149,21 @@ def _fits(prepared: Prepared, result: Fit, good: np.ndarray) -> Variables:
 
 def profile_row(
     prepared: Prepared,
-    retrieval: Retrieval,
-    recipe: Recipe,
+    retrieval: Result,
+    recipe: OccultationRecipe,
     tables: Mapping[str, Spectroscopy],
     source: str,
     extras: Extras,
+    systematic: Mapping[str, np.ndarray] | None,
 ) -> Variables:
-    """Label a result whose arrays are on the host."""
-    count, result = len(prepared.view.records), retrieval.fit
-    good = np.asarray(result.good)[:count]
-    finite = all(np.isfinite(array[:count]).all() for array in jax.tree.leaves(result.profiles))
+    """Label a result whose arrays are on the host.
+
+    `systematic` has the signed errors of all profiles, by source, if they were asked for.
+    """
+    count, result = len(prepared.view.records), retrieval.diagnostics
+    good = np.asarray(retrieval.converged)[:count]
+    profiles = [retrieval.retrieved[species.name] for species in recipe.retrieved]
+    finite = all(np.isfinite(array[:count]).all() for array in jax.tree.leaves(profiles))
     good = good & (good.sum() >= LEAST_RAYS and finite)
     chi_square = np.asarray(result.reduced_chi_square)[:count]
     flags = np.where(good, 0, LevelFlag.NOT_CONVERGED)
@@ -190,19 +171,19 @@ def profile_row(
 
     variables = {
         **of_outcome(source, failed=not good.any(), flagged=bool(flags.any())),
-        **of_occultation(prepared.view, float(retrieval.obliquity_deg)),
+        **of_occultation(prepared.view, float(result.obliquity_deg)),
         **_background(prepared),
         "chi_square": quantity(
-            _LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"
+            LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"
         ),
         "iterations": label(
-            _LEVELS,
-            result.iterations[:count].astype(np.int16),
+            LEVELS,
+            retrieval.iterations[:count].astype(np.int16),
             "of the spectral fit, in all passes",
         ),
         "scintillation_correction": enumeration(
-            _LEVELS,
-            retrieval.scintillation_corrected[:count],
+            LEVELS,
+            result.scintillation_corrected[:count],
             ("none", "photometer"),
             "applied to the spectrum",
         ),
@@ -210,27 +191,27 @@ def profile_row(
     if result.triplet is not None:
         variables |= {
             "triplet_share": quantity(
-                _LEVELS,
+                LEVELS,
                 np.where(good, result.triplet.share[:count], np.nan),
                 "1",
                 "weight of the triplet in the ozone column",
             ),
             "triplet_aerosol_bias": quantity(
-                _LEVELS,
+                LEVELS,
                 np.where(good, result.triplet.bias_cm3[:count], np.nan),
                 "molec/cm3",
                 "ozone error from the triplet if aerosol goes as 1/wavelength; "
                 "not in the uncertainty",
             ),
         }
-    for index, (species, profile) in enumerate(zip(recipe.retrieved, result.profiles, strict=True)):
+    for index, (species, profile) in enumerate(zip(recipe.retrieved, profiles, strict=True)):
         variables |= _profile(species.name, profile, flags, extras.covariance)
-        if retrieval.systematic is not None:
-            errors = {key: rows[index, :count] for key, rows in retrieval.systematic.items()}
+        if systematic is not None:
+            errors = {key: rows[index, :count] for key, rows in systematic.items()}
             variables |= _systematic(species.name, errors, good)
     variables |= _columns(result, tables, good, aerosol=recipe.retrieved[-1].name == AEROSOL)
     for gas in recipe.spectral.gases:
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source
     if extras.fits:
         variables |= _fits(prepared, result, good)
-    return variables
+    return with_elements(variables, recipe.elements, retrieval.retrieved if good.any() else {})

@@ -1,27 +1,29 @@
 """The settings of an occultation retrieval. The files in `retrievals/` explain each key."""
 
-import os
 import re
-from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import (
+from gomosjax._base.recipe import Recipe
+from gomosjax._base.settings import (
     Curve,
-    load_settings,
+    on_host,
     require_bands,
     require_curve,
     require_within,
+    settings_table,
+    traced,
 )
-from gomosjax.occultation.instrument import Instrument, load_instrument
+from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.scintillation import Scintillation
+from gomosjax.oe.state import Elements
 
 DEFAULT_RECIPE = "algom2s"
 AEROSOL = "aerosol"
 _PRESET_SPECIES = {"O3", "NO2", "NO3", "OClO", "BrO", "O2", AEROSOL}  # their tables may lie unused
 
 
-@dataclass(frozen=True)
+@settings_table
 class RaySelection:
     top_km: float
     least_signal_to_noise: float
@@ -30,7 +32,7 @@ class RaySelection:
         require_within(self, top_km=(40, 150), least_signal_to_noise=(1, 1e6))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Spectral:
     gases: tuple[str, ...]
     interferers: tuple[str, ...]
@@ -41,7 +43,7 @@ class Spectral:
     passes: int
     max_iterations: int
     tolerance: float
-    chi_square_limit: float
+    chi_square_limit: float = on_host()
     scale_by_chi_square: bool
 
     def __post_init__(self) -> None:
@@ -61,7 +63,7 @@ class Spectral:
             raise InputError("gases and interferers must be named with letters and digits")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Doas:
     gases: tuple[str, ...]
     window_pixels: int
@@ -71,24 +73,24 @@ class Doas:
         require_within(self, window_pixels=(8, 1416), shortest_nm=(200, 1100))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Photometer:
     enabled: bool
-    smoothing_km: float
+    smoothing_km: float = traced()
 
     def __post_init__(self) -> None:
         require_within(self, smoothing_km=(2, 20))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Triplet:
     enabled: bool
     blue_reference_nm: tuple[float, float]
     absorbing_nm: tuple[float, float]
     red_reference_nm: tuple[float, float]
     least_signal_to_noise: float
-    blend_depth_km: float
-    systematic_error: float
+    blend_depth_km: float = traced()
+    systematic_error: float = traced()
 
     def __post_init__(self) -> None:
         require_bands(self, "blue_reference_nm", "absorbing_nm", "red_reference_nm")
@@ -97,13 +99,13 @@ class Triplet:
         )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Species:
     name: str
-    resolution_km: Curve
-    knee_km: float | None
-    scale_height_km: float | None
-    column_sigma_cm2: float | None
+    resolution_km: Curve = traced()
+    knee_km: float | None = traced()
+    scale_height_km: float | None = traced()
+    column_sigma_cm2: float | None = traced()
 
     def __post_init__(self) -> None:
         require_curve(self, "resolution_km", 0.2, 20)
@@ -115,12 +117,12 @@ class Species:
             require_within(self, column_sigma_cm2=(1e10, 1e30))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Lines:
     mixing_ratio: float
     broadening: Literal["background", "retrieved"]
-    wing_per_cm: float
-    shift_sigma_nm: float
+    wing_per_cm: float = on_host()
+    shift_sigma_nm: float = traced()
 
     def __post_init__(self) -> None:
         require_within(
@@ -128,28 +130,29 @@ class Lines:
         )
 
 
-@dataclass(frozen=True)
+@settings_table
 class ProfilePrior:
     name: str
-    relative_sigma: float
-    sigma: Curve
-    correlation_km: float
+    relative_sigma: float = traced()
+    sigma: Curve = traced()
+    correlation_km: float = traced()
 
     def __post_init__(self) -> None:
         require_curve(self, "sigma", 0, 1e20)
         require_within(self, relative_sigma=(0, 1000), correlation_km=(0.01, 1000))
 
 
-@dataclass(frozen=True)
+@settings_table
 class Joint:
     channels_nm: tuple[float, ...]
-    relative_noise: float
+    relative_noise: float = traced(zero_is_off=True)
     own_prior: Literal["kept", "removed"]
     aerosol: Literal["fitted", "held"]
-    aerosol_terms: tuple[tuple[float, float], ...]
-    aerosol_terms_correlation_km: float
-    air_sigma: float
-    air_correlation_km: float
+    aerosol_terms: tuple[tuple[float, float], ...] = traced()
+    aerosol_terms_correlation_km: float = traced()
+    air_sigma: float = traced()
+    air_correlation_km: float = traced()
+    interferer_depth_sigma: float = traced(default=1.0)
     priors: tuple[ProfilePrior, ...]
 
     def __post_init__(self) -> None:
@@ -158,29 +161,32 @@ class Joint:
             relative_noise=(0, 1),
             aerosol_terms_correlation_km=(0.01, 1000),
             air_sigma=(0, 1),
+            interferer_depth_sigma=(1e-6, 100),
             air_correlation_km=(0.01, 1000),
         )
         if self.aerosol == "held" and self.own_prior == "removed":
             raise InputError('aerosol can be "held" only if own_prior is "kept"')
 
 
-@dataclass(frozen=True)
+@settings_table
 class Systematic:
-    cross_section: float
-    ozone_cross_section: float
-    temperature_k: float
-    air_density: float
-    pointing_km: float
-    wavelength_nm: float
+    cross_section: float = traced()
+    ozone_cross_section: float = traced()
+    temperature_k: float = traced()
+    air_density: float = traced()
+    pointing_km: float = traced()
+    wavelength_nm: float = traced()
 
     def __post_init__(self) -> None:
         require_within(self, **dict.fromkeys(vars(self), (0, 1)) | {"temperature_k": (0, 100)})
 
 
-@dataclass(frozen=True)
-class Recipe:
+@settings_table
+class OccultationRecipe(Recipe):
+    geometry_name: ClassVar[str] = "occultation"
+
     instrument: Instrument
-    rays: RaySelection
+    rays: RaySelection = on_host()
     spectral: Spectral
     doas: Doas
     photometer: Photometer
@@ -190,12 +196,13 @@ class Recipe:
     species: tuple[Species, ...]
     joint: Joint | None
     lines: Lines | None
+    elements: Elements = traced(default=Elements())
 
     def __post_init__(self) -> None:
         described = {species.name for species in self.species}
-        for gas in set(self.spectral.gases) - described:
+        if gas := min(set(self.spectral.gases) - described, default=None):
             raise InputError(f"spectral.gases has {gas}, but there is no [species.{gas}] table")
-        for name in described - {*_PRESET_SPECIES, *self.spectral.gases}:
+        if name := min(described - {*_PRESET_SPECIES, *self.spectral.gases}, default=None):
             raise InputError(f"[species.{name}] is unused: spectral.gases does not have {name}")
         refinable = set(self.spectral.gases) - {"O3"}
         if len(refinable.intersection(self.doas.gases)) < len(self.doas.gases):
@@ -210,6 +217,8 @@ class Recipe:
     def _check_lines(self) -> None:
         if len(self.spectral.gases) != 1 or self.spectral.interferers:
             raise InputError("a recipe with [lines] fits one gas and no interferers")
+        if self.elements:
+            raise InputError("a recipe with [lines] takes no elements")
         extras = self.joint, self.doas.gases, self.triplet.enabled, self.photometer.enabled
         if any(extras) or self.spectral.covariance != "noise":
             raise InputError(
@@ -221,9 +230,9 @@ class Recipe:
         if self.doas.gases or self.triplet.enabled:
             raise InputError("a joint fit needs doas.gases = [] and triplet.enabled = false")
         given, profiled = {prior.name for prior in joint.priors}, {s.name for s in self.profiled}
-        for name in profiled - given:
+        if name := min(profiled - given, default=None):
             raise InputError(f"there is no [joint.priors.{name}] table")
-        for name in given - profiled - _PRESET_SPECIES:
+        if name := min(given - profiled - _PRESET_SPECIES, default=None):
             raise InputError(
                 f"[joint.priors.{name}] is unused: spectral.gases does not have {name}"
             )
@@ -244,8 +253,3 @@ class Recipe:
     def retrieved(self) -> tuple[Species, ...]:
         """Those of `profiled` that are in the result."""
         return self.profiled[:-1] if self.joint and self.joint.aerosol == "held" else self.profiled
-
-
-def load_recipe(name: str | os.PathLike[str] = DEFAULT_RECIPE) -> Recipe:
-    """A shipped recipe by name, or a TOML file by path."""
-    return load_settings(Recipe, name, "occultation", load_instrument)

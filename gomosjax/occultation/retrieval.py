@@ -1,21 +1,21 @@
 """The retrieval of one occultation by any recipe, as one pure function."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from gomosjax._base.precision import require_float64
+from gomosjax.occultation.elements import retrieve_with_elements
 from gomosjax.occultation.infrared import retrieve_from_lines
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.line_absorption import LineOptics
 from gomosjax.occultation.one_step import retrieve_jointly
 from gomosjax.occultation.paths import Paths, trace_paths
 from gomosjax.occultation.photometer_correction import Correction, correct_scintillation
-from gomosjax.occultation.recipe import Recipe
-from gomosjax.occultation.results import Retrieval
+from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
 from gomosjax.occultation.two_step import retrieve_in_two_steps
+from gomosjax.oe.retrieved import Result
+from gomosjax.physics.rays.refraction import CM_PER_KM
 
 _OBLIQUITY_ALTITUDE_KM = 35.0
 
@@ -26,10 +26,10 @@ def _obliquity_deg(occultation: Occultation, paths: Paths) -> Array:
     return jnp.interp(_OBLIQUITY_ALTITUDE_KM, paths.levels.position, obliquity)
 
 
-@partial(jax.jit, static_argnames="recipe")
+@jax.jit
 def retrieve_occultation(
-    recipe: Recipe, tables: Tables | LineOptics, occultation: Occultation
-) -> Retrieval:
+    recipe: OccultationRecipe, tables: Tables | LineOptics, occultation: Occultation
+) -> Result:
     """Retrieve one occultation. Map it over the last argument for a batch."""
     require_float64()
     paths = trace_paths(occultation)
@@ -42,8 +42,20 @@ def retrieve_occultation(
         correction = correct_scintillation(occultation, paths, recipe.instrument, smoothing_km)
     if isinstance(tables, LineOptics):
         assert recipe.lines
-        fit = retrieve_from_lines(recipe, recipe.lines, tables, occultation, paths)
+        result = retrieve_from_lines(recipe, recipe.lines, tables, occultation, paths)
     else:
         method = retrieve_jointly if recipe.joint else retrieve_in_two_steps
-        fit = method(recipe, tables, occultation, paths, correction)
-    return Retrieval(fit, correction.applied, _obliquity_deg(occultation, paths))
+        if recipe.elements:
+            result = retrieve_with_elements(method, recipe, tables, occultation, paths, correction)
+        else:
+            result = method(recipe, tables, occultation, paths, correction)
+    return result._replace(
+        retrieved={
+            name: each.scaled(CM_PER_KM) if name == AEROSOL else each
+            for name, each in result.retrieved.items()
+        },
+        diagnostics=result.diagnostics._replace(
+            scintillation_corrected=correction.applied,
+            obliquity_deg=_obliquity_deg(occultation, paths),
+        ),
+    )

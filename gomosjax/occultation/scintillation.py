@@ -4,7 +4,6 @@ Rays of different colours cross the atmosphere at different heights. In an obliq
 they therefore meet different isotropic irregularities, which the red photometer does not see.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import Curve, require_curve, require_within
+from gomosjax._base.interpolation import along_curve
+from gomosjax._base.settings import (
+    Curve,
+    require_curve,
+    require_within,
+    settings_table,
+    traced,
+)
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.physics.rays.refraction import Geometry, Rays, colour_weights
 
@@ -20,15 +26,15 @@ _REFERENCE_SPEED_KM_S = 3.0
 _KM_PER_NM = 1e-12
 
 
-@dataclass(frozen=True)
+@settings_table
 class Scintillation:
     """The `[scintillation]` table of a recipe."""
 
-    amplitude: Curve
-    photometer_decorrelation: float
-    decay: float
-    wavenumber: float
-    sine_share: float
+    amplitude: Curve = traced()
+    photometer_decorrelation: float = traced()
+    decay: float = traced()
+    wavenumber: float = traced()
+    sine_share: float = traced()
 
     def __post_init__(self) -> None:
         require_curve(self, "amplitude", 0, 1)
@@ -40,7 +46,7 @@ class Scintillation:
             )
 
 
-class Speckle(NamedTuple):
+class IsotropicScintillation(NamedTuple):
     """Isotropic scintillation across each spectrum."""
 
     position: Float[Array, " *ray pixel"]
@@ -56,7 +62,7 @@ class Speckle(NamedTuple):
         return self.amplitude * jnp.sqrt(jnp.maximum(left, 1e-12))
 
 
-def speckle(
+def isotropic_scintillation(
     settings: Scintillation,
     instrument: Instrument,
     rays: Rays,
@@ -64,7 +70,7 @@ def speckle(
     sideways_km_s: Float[Array, " ray"],
     exposure_s: Float[Array, ""],
     pixel_nm: Float[Array, " pixel"],
-) -> Speckle:
+) -> IsotropicScintillation:
     """Evaluate the parameterisation for rays that move sideways at the given speed."""
     impact_km = rays.impact_km.mean(axis=1)
     vertical_km_s = (rays.impact_km[1, 1] - rays.impact_km[1, 0]) / exposure_s
@@ -85,9 +91,9 @@ def speckle(
     red_nm = instrument.photometer_nm[1]
     band_width = jnp.abs(jnp.diff(position(jnp.asarray(instrument.red_photometer_nm))))
     altitude_km = impact_km[1] - geometry.earth_radius_km
-    at_red = jnp.interp(altitude_km, *np.transpose(settings.amplitude))
+    at_red = along_curve(settings.amplitude, altitude_km)
     at_red *= jnp.sqrt(_REFERENCE_SPEED_KM_S / speed_km_s)
-    return Speckle(
+    return IsotropicScintillation(
         position=position(pixel_nm) - position(jnp.asarray([red_nm])),
         amplitude=at_red[:, None] * (pixel_nm[None, :] / red_nm) ** (-1 / 3),
         photometer_correlation=jnp.exp(-settings.photometer_decorrelation * band_width**1.5),

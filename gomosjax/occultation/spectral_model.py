@@ -10,8 +10,12 @@ from gomosjax._base.interpolation import linear_weights
 from gomosjax._base.xla_hints import stored, weighted_sum
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
-from gomosjax.occultation.recipe import Recipe, Spectral
-from gomosjax.occultation.scintillation import Scintillation, Speckle, speckle
+from gomosjax.occultation.recipe import OccultationRecipe, Spectral
+from gomosjax.occultation.scintillation import (
+    IsotropicScintillation,
+    Scintillation,
+    isotropic_scintillation,
+)
 from gomosjax.occultation.spectral_inversion import Spectrum
 from gomosjax.occultation.vertical_inversion import fine_shape
 from gomosjax.oe.implicit_covariances import (
@@ -61,7 +65,7 @@ class Ray(NamedTuple):
 
 
 def describe_rays(
-    recipe: Recipe,
+    recipe: OccultationRecipe,
     tables: Tables,
     occultation: Occultation,
     paths: Paths,
@@ -154,9 +158,11 @@ class Pixels(NamedTuple):
         return Spectrum(ray.transmission, ray.weight, known * jnp.exp(-depth), basis)
 
 
-def speckle_of(recipe: Recipe, occultation: Occultation, paths: Paths, corrected: Array) -> Speckle:
+def scintillation_of(
+    recipe: OccultationRecipe, occultation: Occultation, paths: Paths, corrected: Array
+) -> IsotropicScintillation:
     """`corrected` tells the rays to which the photometer was applied."""
-    found = speckle(
+    found = isotropic_scintillation(
         recipe.scintillation,
         recipe.instrument,
         paths.rays,
@@ -169,7 +175,7 @@ def speckle_of(recipe: Recipe, occultation: Occultation, paths: Paths, corrected
 
 
 def full_covariance(
-    settings: Scintillation, statistics: Speckle, spectrum: Spectrum, columns: Array
+    settings: Scintillation, statistics: IsotropicScintillation, spectrum: Spectrum, columns: Array
 ) -> Covariance:
     """Of the noise and the scintillation in one ray."""
     wave = DampedWave(settings.decay, settings.wavenumber, settings.sine_share)

@@ -1,7 +1,15 @@
 """The two-step retrieval of IPF 6 and ALGOM2s, as one pure function of an occultation.
 
-Each pass fits every spectrum and then inverts the columns. The profiles of one pass give the next
-its effective cross sections and its corrections for colour, motion and slit.
+The spectral inversion fits each transmission spectrum for the columns N along its ray,
+
+    T(wavelength) = known(wavelength) exp(-sum over species of N sigma(wavelength)),
+
+and the vertical inversion turns each species' columns into a profile (ALGOM2s ATBD, 2.2 and 2.3).
+The factor `known` and the cross sections sigma depend a little on the profiles: through the
+temperature where a gas lies, the different paths of different colours, the motion during an
+exposure, and the width of the slit. So both steps are repeated, with the profiles of one pass in
+the model of the next. The early passes need only be rough. They give every ray the mean wavelength
+shift, and take the noise as the only error.
 """
 
 from functools import partial
@@ -16,16 +24,16 @@ from gomosjax.occultation.doas_and_triplet import Columns, refine
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
-from gomosjax.occultation.recipe import Recipe
-from gomosjax.occultation.results import Fit, TripletEffect
-from gomosjax.occultation.scintillation import Speckle
+from gomosjax.occultation.recipe import OccultationRecipe
+from gomosjax.occultation.results import Diagnostics, TripletEffect
+from gomosjax.occultation.scintillation import IsotropicScintillation
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, fit_spectrum
 from gomosjax.occultation.spectral_model import (
     Pixels,
     Ray,
     describe_rays,
     full_covariance,
-    speckle_of,
+    scintillation_of,
 )
 from gomosjax.occultation.vertical_inversion import tuned_inversions
 from gomosjax.oe.implicit_covariances import (
@@ -33,6 +41,7 @@ from gomosjax.oe.implicit_covariances import (
     DiagonalCovariance,
 )
 from gomosjax.oe.levenberg_marquardt import Outcome, Solution
+from gomosjax.oe.retrieved import Result
 
 _EARLY_SLACK, _SLACK_SIGNAL_TO_NOISE = 2500, 1000
 _LEAST_KEPT = 1e-9
@@ -49,12 +58,13 @@ def _slack(spectrum: Spectrum) -> Array:
     return jnp.clip(_EARLY_SLACK * brightness, 1, _EARLY_SLACK)
 
 
-def _precision(recipe: Recipe, unknowns: int) -> Array | None:
+def _precision(recipe: OccultationRecipe, unknowns: int) -> Array | None:
     """Of the priors that keep weak absorbers from fitting the noise of a black band."""
     sigmas = [species.column_sigma_cm2 for species in recipe.profiled[:-1]]
-    if not any(sigmas):
+    if all(sigma is None for sigma in sigmas):
         return None
-    return jnp.pad(jnp.array([s**-2 if s else 0.0 for s in sigmas]), (0, unknowns - len(sigmas)))
+    precisions = jnp.array([0.0 if sigma is None else sigma**-2 for sigma in sigmas])
+    return jnp.pad(precisions, (0, unknowns - len(sigmas)))
 
 
 def _without_own_prior(columns: Columns, solution: Solution, precision: Array) -> Columns:
@@ -68,8 +78,12 @@ def _without_own_prior(columns: Columns, solution: Solution, precision: Array) -
 
 
 def retrieve_in_two_steps(
-    recipe: Recipe, tables: Tables, occultation: Occultation, paths: Paths, correction: Correction
-) -> Fit:
+    recipe: OccultationRecipe,
+    tables: Tables,
+    occultation: Occultation,
+    paths: Paths,
+    correction: Correction,
+) -> Result:
     settings = recipe.spectral
     used, pixel_nm = paths.levels.used, jnp.asarray(occultation.pixel_nm)
     inversions = tuned_inversions(recipe.profiled, paths)
@@ -91,25 +105,25 @@ def retrieve_in_two_steps(
         return start, fit(spectrum, noise, start, precision=eased)
 
     def last_pass(
-        ray: Ray, start: Array | None, speckle: Speckle | None, above_km: Array
+        ray: Ray, start: Array | None, statistics: IsotropicScintillation | None, above_km: Array
     ) -> tuple[Solution, Columns]:
         spectrum = pixels.spectrum(settings, tables, ray)
         guess = first_guess(spectrum, precision) if start is None else start
 
-        def solve(speckle: Speckle | None) -> tuple[Solution, Columns]:
+        def solve(statistics: IsotropicScintillation | None) -> tuple[Solution, Columns]:
             covariance: Covariance = DiagonalCovariance(spectrum.weight)
-            if speckle is not None:
-                covariance = full_covariance(recipe.scintillation, speckle, spectrum, guess)
+            if statistics is not None:
+                covariance = full_covariance(recipe.scintillation, statistics, spectrum, guess)
             solution = fit(spectrum, covariance, guess, precision=precision)
             columns = refine(recipe, spectrum, covariance, solution, pixel_nm, above_km)
             if precision is not None:
                 columns = _without_own_prior(columns, solution, precision)
             return solution, columns
 
-        if speckle is None or not items_take_turns():
-            return solve(speckle)
+        if statistics is None or not items_take_turns():
+            return solve(statistics)
         # Nearly half the rays pass too high to scintillate, and need no sweeps.
-        return jax.lax.cond(speckle.amplitude.any(), solve, lambda _: solve(None), speckle)
+        return jax.lax.cond(statistics.amplitude.any(), solve, lambda _: solve(None), statistics)
 
     rays_given = partial(describe_rays, recipe, tables, occultation, paths, correction.factor)
     fine_profiles, start, iterations = None, None, jnp.zeros(used.size, int)
@@ -126,13 +140,13 @@ def retrieve_in_two_steps(
     # The triplet is left out if the occultation ends above the tropopause, or has none.
     reaches = paths.levels.position[0] <= occultation.tropopause_km
     above_km = jnp.where(reaches, paths.levels.position - occultation.tropopause_km, jnp.inf)
-    speckle = (
-        speckle_of(recipe, occultation, paths, correction.applied)
+    statistics = (
+        scintillation_of(recipe, occultation, paths, correction.applied)
         if settings.covariance == "full"
         else None
     )
     solution, columns = map_used(
-        last_pass, used, rays_given(fine_profiles), start, speckle, above_km
+        last_pass, used, rays_given(fine_profiles), start, statistics, above_km
     )
     iterations += solution.iterations
     good = used & (solution.outcome == Outcome.CONVERGED.value)
@@ -143,27 +157,25 @@ def retrieve_in_two_steps(
     if settings.scale_by_chi_square:
         variance *= jnp.maximum(chi_square, 1.0)[:, None]
 
-    profiles = tuple(
-        inversion.invert(
+    profiles = {
+        species.name: inversion.invert(
             paths,
             columns.value[:, k],
             jnp.diag(variance[:, k]) + (k == aerosol) * correction.grey_covariance,
             good,
         )
-        for inversion, k in zip(inversions, profiled, strict=True)
-    )
+        for species, inversion, k in zip(recipe.profiled, inversions, profiled, strict=True)
+    }
     leaked_cm2 = jnp.where(good, columns.aerosol_leak * columns.value[:, aerosol], 0.0)
-    return Fit(
-        profiles=profiles,
+    diagnostics = Diagnostics(
         columns=columns.value,
         column_variance=variance.at[:, aerosol].add(jnp.diag(correction.grey_covariance)),
-        good=good,
         reduced_chi_square=chi_square,
-        cost=jnp.where(good, solution.cost, 0.0).sum(),
-        iterations=iterations,
         fitted=columns.model,
         triplet=TripletEffect(
             columns.triplet_share,
             inversions[settings.gases.index("O3")].gain(paths, good) @ leaked_cm2,
         ),
     )
+    cost = jnp.where(good, solution.cost, 0.0).sum()
+    return Result(profiles, good, cost, iterations, diagnostics)

@@ -1,5 +1,13 @@
 """Vertical inversion: a profile from its columns, at a target resolution (ALGOM2s ATBD, 2.3).
 
+The columns are N = K n, where K holds each ray's path lengths through the levels of the profile n.
+With the second derivative H, Tikhonov's solution is
+
+    n = G N,    G = (K'K + H' diag(strength) H)^-1 K',
+
+and its averaging kernel is G K. The strength is tuned until the kernel has the target width. It
+does not depend on the noise, so all stars give the same resolution.
+
 The unknown is the profile over a smooth shape, and each column is divided by the shape's own.
 Without that, the decades that a density spans let noise from below swamp the mesosphere.
 """
@@ -12,9 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gomosjax._base.interpolation import along_curve
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.recipe import Species
-from gomosjax.occultation.results import Profile
+from gomosjax.oe.retrieved import Retrieved
 from gomosjax.oe.target_resolution import gain_matrix, kernel_width, tune_strength
 
 _CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
@@ -30,7 +39,7 @@ def _shape(species: Species, paths: Paths, altitude_km: Array) -> Array:
     return jax.nn.sigmoid((species.knee_km - altitude_km) / species.scale_height_km)
 
 
-def _hats(paths: Paths) -> Float[Array, "fine level"]:
+def _basis(paths: Paths) -> Float[Array, "fine level"]:
     """Linear interpolation, which continues the lowest slope and holds the highest value."""
     level_km, used = paths.levels
     passed = (paths.fine_km[:, None] - level_km[None, :-1]) / jnp.diff(level_km)[None, :]
@@ -60,11 +69,11 @@ class VerticalInversion(NamedTuple):
         columns: Float[Array, " ray"],
         covariance: Float[Array, "ray ray"],
         good: Bool[Array, " ray"],
-    ) -> Profile:
+    ) -> Retrieved:
         gain = self.gain(paths, good)
         kernel = gain @ (self.shape_column[:, None] * self.kernel / self.level_shape[None, :])
         covariance = jnp.where(good[:, None] & good[None, :], covariance, 0.0)
-        return Profile(
+        return Retrieved(
             value=gain @ jnp.where(good, columns, 0.0),
             covariance=gain @ covariance @ gain.T,
             averaging_kernel=kernel,
@@ -82,17 +91,19 @@ class _Aim(NamedTuple):
 
 def _aim(species: Species, paths: Paths) -> _Aim:
     level_km = paths.levels.position
-    flat_km = jnp.maximum((species.knee_km or 0.0) - level_km, 0)
+    knee_km = 0.0 if species.knee_km is None else species.knee_km
+    height_km = _AIR_SCALE_HEIGHT_KM if species.scale_height_km is None else species.scale_height_km
+    flat_km = jnp.maximum(knee_km - level_km, 0)
     return _Aim(
         _shape(species, paths, level_km),
         fine_shape(species, paths),
-        (species.scale_height_km or _AIR_SCALE_HEIGHT_KM) + flat_km,
-        jnp.interp(level_km, *np.transpose(species.resolution_km)),
+        height_km + flat_km,
+        along_curve(species.resolution_km, level_km),
     )
 
 
 def _tune(paths: Paths, path_cm: Float[Array, "ray fine"], aim: _Aim) -> VerticalInversion:
-    levels, basis = paths.levels, aim.fine_shape[:, None] * _hats(paths)
+    levels, basis = paths.levels, aim.fine_shape[:, None] * _basis(paths)
     kernel = path_cm @ basis
     shape_column = kernel.sum(axis=1)
     kernel /= shape_column[:, None]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -70,7 +71,7 @@ class Retrieved(NamedTuple):
 
     def at(self, levels: slice | int) -> "Retrieved":
         """Some levels of a profile, or one as a number."""
-        return self._make(None if part is None else part[(levels,) * part.ndim] for part in self)
+        return jax.tree.map(lambda part: part[(levels,) * part.ndim], self)
 
     def where(self, good: Bool[np.ndarray, " level"]) -> "Retrieved":
         """On the host, with NaN at the other levels. The prior is kept."""

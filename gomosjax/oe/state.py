@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -51,11 +51,16 @@ class Variable:
 class Scene(eqx.Module):
     """All that a forward model takes, the instrument included. Each geometry has its own."""
 
+    read_only: ClassVar[tuple[str, ...]] = ()
+    """Attributes that an element may use, but whose change the model would not follow."""
+
     def replace(self, **changes: Any) -> Self:
         """A new scene with these attributes."""
         known = [field.name for field in dataclasses.fields(self)]
         if unknown := [name for name in changes if name not in known]:
             raise InputError(f"the scene has no {unknown[0]}; it has {', '.join(known)}")
+        if fixed := [name for name in changes if name in self.read_only]:
+            raise InputError(f"the scene's {fixed[0]} may be read, but not changed")
         return dataclasses.replace(self, **changes)
 
 
@@ -71,7 +76,10 @@ class StateElement(eqx.Module):
         variable: A `Variable`.
     """
 
-    variable: eqx.AbstractVar[Variable]
+    if TYPE_CHECKING:
+        variable: ClassVar[Variable]
+    else:
+        variable: eqx.AbstractVar[Variable]
 
     @abc.abstractmethod
     def prior(self, scene: Any) -> Prior:
@@ -173,24 +181,36 @@ class StateVector(eqx.Module):
         return found
 
     # The rest serves retrievals that form their own normal equations. They solve for the free
-    # coordinates of `space`, whose prior has the mean zero and the precision `space.precision()`.
+    # coordinates of the elements, of which there may be none. Their prior has the mean zero.
 
     @property
-    def space(self) -> StateSpace:
-        return StateSpace.of(self.priors)
+    def free_size(self) -> int:
+        return StateSpace.of(self.priors).free_size if self.priors else 0
+
+    def precision(self) -> Float[Array, "free free"]:
+        return StateSpace.of(self.priors).precision() if self.priors else jnp.zeros((0, 0))
 
     def at_free(self, free: Float[Array, " free"], scene: Any) -> Any:
-        space = self.space
+        if not self.priors:
+            return scene
+        space = StateSpace.of(self.priors)
         return self.apply(space.unflatten(space.from_free(free)), scene)
 
     def retrieved_from_free(
-        self, free: Float[Array, " free"], free_covariance: Float[Array, "free free"]
+        self,
+        free: Float[Array, " free"],
+        free_covariance: Float[Array, "free free"],
+        beside: Mapping[str, Retrieved],
     ) -> dict[str, Retrieved]:
-        space = self.space
-        to_state = jax.jacfwd(space.from_free)(free)
-        variances = space.unflatten(jnp.diag(to_state @ free_covariance @ to_state.T))
-        values = space.unflatten(space.from_free(free))
-        return {
-            name: Retrieved(values[name], variances[name], apriori=prior.mean)
-            for name, prior in self.priors.items()
-        }
+        """The elements, with what the recipe itself has retrieved."""
+        if taken := [name for name in self.priors if name in beside]:
+            raise InputError(f"the recipe fits a {taken[0]} already; give the element another name")
+        found = dict(beside)
+        if self.priors:
+            space = StateSpace.of(self.priors)
+            to_state = jax.jacfwd(space.from_free)(free)
+            variances = space.unflatten(jnp.diag(to_state @ free_covariance @ to_state.T))
+            values = space.unflatten(space.from_free(free))
+            for name, prior in self.priors.items():
+                found[name] = Retrieved(values[name], variances[name], apriori=prior.mean)
+        return found

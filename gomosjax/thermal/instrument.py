@@ -1,25 +1,26 @@
-"""A Fourier spectrometer such as IASI: its channels, its instrument function and its noise."""
+"""A Fourier spectrometer such as IASI: its channels, its line shape and its noise."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import build, find_preset, read_preset, require_within
+from gomosjax._base.settings import require_within, settings_table, traced
+from gomosjax.physics.line_shapes import EvenGrid, Fourier
 
 REACH_CHANNELS = 16
-"""Of the instrument function, either way."""
+"""Of the line shape, either way."""
 _PATHS = 2001
 
 
-@dataclass(frozen=True)
+@settings_table
 class Interferometer:
+    default_parent: ClassVar[str] = "iasi"
+
     channel_step_per_cm: float
     apodisation_fwhm_per_cm: float
-    noise_w_cm2: float
+    noise_w_cm2: float = traced()
     apodised_noise: bool
 
     def __post_init__(self) -> None:
@@ -48,35 +49,24 @@ class Interferometer:
             np.ceil(first - 1e-9), np.floor(last + 1e-9) + 1
         )
 
-    def _offsets_per_cm(self, oversampling: int) -> Float[np.ndarray, "tap point"]:
+    def _offsets_per_cm(self, oversampling: int) -> Float[np.ndarray, " offset"]:
         within = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-        return self.channel_step_per_cm * (
-            np.arange(-REACH_CHANNELS, REACH_CHANNELS + 1)[:, None] + within
+        return (
+            self.channel_step_per_cm
+            * (np.arange(-REACH_CHANNELS, REACH_CHANNELS + 1)[:, None] + within).ravel()
         )
 
-    def fine_per_cm(self, range_per_cm: tuple[float, float], oversampling: int) -> np.ndarray:
-        """So many points for each channel, and for those that the instrument function reaches."""
+    def fine_grid(self, range_per_cm: tuple[float, float], oversampling: int) -> EvenGrid:
+        """So many points for each channel, and for those that the line shape reaches."""
         channels, offsets = self.channels_per_cm(range_per_cm), self._offsets_per_cm(oversampling)
         count = (channels.size + 2 * REACH_CHANNELS) * oversampling
-        return (
-            channels[0] + offsets[0, 0] + self.channel_step_per_cm / oversampling * np.arange(count)
+        return EvenGrid(
+            float(channels[0] + offsets[0]), self.channel_step_per_cm / oversampling, count
         )
 
-    def response(self, oversampling: int) -> Float[np.ndarray, "tap point"]:
+    def line_shape(self, oversampling: int) -> Fourier:
         offsets = self._offsets_per_cm(oversampling)
-        weights = self._transform(offsets.ravel(), 1).reshape(offsets.shape)
-        return weights / weights.sum()
-
-
-def in_channels(
-    fine: Float[Array, " *rows fine"], response: Float[Array, "tap point"]
-) -> Float[Array, " *rows channel"]:
-    """Of spectra on `fine_per_cm`."""
-    parts = fine.reshape(*fine.shape[:-1], -1, response.shape[1]) @ response.T
-    taps = np.arange(len(response))
-    return jnp.sum(parts[..., np.arange(parts.shape[-2] - taps[-1])[:, None] + taps, taps], axis=-1)
-
-
-def load_interferometer(name: str, beside: Path = Path()) -> Interferometer:
-    path = find_preset("models", name, beside)
-    return build(Interferometer, read_preset("models", path, "iasi"), path)
+        table = self._transform(offsets, 1)[None]
+        return Fourier(
+            centres=np.zeros(1), table=table, reach=float(offsets[-1]), oversampling=oversampling
+        )

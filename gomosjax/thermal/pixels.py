@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import (
@@ -20,10 +19,10 @@ from gomosjax._files.conventions import (
 from gomosjax._files.places import Places
 from gomosjax.physics.atmosphere.layering import Sounding, modelled_sounding
 from gomosjax.physics.emission import brightness_temperature
-from gomosjax.thermal.forli import W_M2_PER_W_CM2, Pixel
+from gomosjax.thermal.forli import Pixel
 from gomosjax.thermal.iasi import with_true_wavenumbers
+from gomosjax.thermal.layers import Air, typical_water
 from gomosjax.thermal.recipe import ThermalRecipe
-from gomosjax.thermal.scene import Air, Scene, typical_water
 
 _PLAUSIBLE_K, _LEAST_LEVELS, _LEAST_SHARE, _STEEPEST_VIEW_DEG = (120, 350), 5, 0.8, 70.0
 _SCALE_HEIGHT_KM, _OZONE_TOP_HPA = 8.0, 10.0
@@ -129,12 +128,12 @@ def _prepare(
             return Prepared(number, place, zenith_deg, cloud, lacks, False, None, status)
 
     air, missing = _air(place, given)
-    surface_k, sigma_k = float(given["surface_temperature"]), priors.surface_sigma_k
+    surface_k = float(given["surface_temperature"])
     doubtful = bool(missing & (Fallback.TEMPERATURE | Fallback.HUMIDITY) or lacks)
     doubtful |= bool(given["surface_altitude"] < 0)
     if not limits.skin_k[0] < surface_k < limits.skin_k[1]:
         doubtful, missing = True, missing | Fallback.SURFACE_TEMPERATURE
-        surface_k, sigma_k = np.median(kelvin[known][-max(4, known.sum() // 20) :]), 5 * sigma_k
+        surface_k = np.median(kelvin[known][-max(4, known.sum() // 20) :])
     emissivity = given["surface_emissivity"]
     if not ((emissivity > 0.3) & (emissivity <= 1)).all():
         emissivity, missing = (
@@ -142,10 +141,14 @@ def _prepare(
             missing | Fallback.EMISSIVITY,
         )
     pixel = Pixel(
-        Scene(air, np.float64(surface_k), emissivity, np.cos(np.radians(zenith_deg))),
-        np.where(known, given["radiance"], 0.0),
-        known / (W_M2_PER_W_CM2 * recipe.instrument.noise_w_cm2) ** 2,
-        block_diag(air.prior_covariance(priors), sigma_k**2, priors.water_sigma**2),
+        air=air,
+        surface_k=np.float64(surface_k),
+        surface_is_guessed=np.bool(missing & Fallback.SURFACE_TEMPERATURE),
+        emissivity=emissivity,
+        view_cosine=np.cos(np.radians(zenith_deg)),
+        radiance=np.where(known, given["radiance"], 0.0),
+        used=known,
+        climatological_covariance=air.climatological_covariance(),
     )
     return Prepared(number, place, zenith_deg, cloud, lacks | missing, doubtful, pixel)
 

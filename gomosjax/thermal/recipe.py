@@ -1,21 +1,21 @@
 """The settings of a thermal retrieval. `retrievals/forli.toml` explains each key."""
 
-import os
-from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import load_settings, require_within
-from gomosjax.thermal.instrument import Interferometer, load_interferometer
+from gomosjax._base.recipe import Recipe
+from gomosjax._base.settings import on_host, require_within, settings_table, traced
+from gomosjax.oe.state import Elements
+from gomosjax.thermal.instrument import Interferometer
 
 GASES = ("O3", "H2O", "CO2")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Spectral:
     range_per_cm: tuple[float, float]
     oversampling: int
-    wing_per_cm: float
+    wing_per_cm: float = on_host()
     max_iterations: int
 
     def __post_init__(self) -> None:
@@ -25,13 +25,14 @@ class Spectral:
             raise InputError("range_per_cm must span 3 to 150 cm-1, within 750-1250")
 
 
-@dataclass(frozen=True)
+@settings_table
 class Priors:
-    extra_ozone_sigma: float
-    extra_correlation_km: float
-    surface_sigma_k: float
-    water_sigma: float
-    emissivity: float
+    extra_ozone_sigma: float = traced()
+    extra_correlation_km: float = traced()
+    surface_sigma_k: float = traced()
+    guessed_surface_factor: float = traced()
+    water_sigma: float = traced()
+    emissivity: float = on_host()
 
     def __post_init__(self) -> None:
         require_within(
@@ -39,12 +40,13 @@ class Priors:
             extra_ozone_sigma=(1e-8, 100),
             extra_correlation_km=(0.01, 100),
             surface_sigma_k=(1e-3, 100),
+            guessed_surface_factor=(1, 100),
             water_sigma=(1e-3, 100),
             emissivity=(0.3, 1),
         )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Limits:
     cloud_fraction: float
     skin_k: tuple[float, float]
@@ -59,14 +61,13 @@ class Limits:
     least_dfs: float
 
 
-@dataclass(frozen=True)
-class ThermalRecipe:
+@settings_table
+class ThermalRecipe(Recipe):
+    geometry_name: ClassVar[str] = "thermal"
+
     geometry: Literal["thermal"]
     instrument: Interferometer
     spectral: Spectral
     priors: Priors
-    limits: Limits
-
-
-def load_thermal_recipe(name: str | os.PathLike[str]) -> ThermalRecipe:
-    return load_settings(ThermalRecipe, name, "thermal", load_interferometer)
+    limits: Limits = on_host()
+    elements: Elements = traced(default=Elements())

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
+from gomosjax._base.recipe import RecipeLike
 from gomosjax._files.conventions import (
     OZONE_COLUMN,
     THERMAL_RADIANCE,
@@ -21,16 +22,10 @@ from gomosjax.lines.bands import read_bands
 from gomosjax.lines.table_cache import tabulate
 from gomosjax.physics.atmosphere.climatology import month_of, ozone_ppmv
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU, modelled_sounding
-from gomosjax.thermal.forli import W_M2_PER_W_CM2
-from gomosjax.thermal.recipe import GASES, load_thermal_recipe
-from gomosjax.thermal.scene import (
-    TO_SUBLAYERS,
-    Air,
-    Emitter,
-    Optics,
-    Scene,
-    typical_water,
-)
+from gomosjax.thermal.forli import W_M2_PER_W_CM2, scene_of
+from gomosjax.thermal.forward_model import ForwardModel, State
+from gomosjax.thermal.layers import TO_SUBLAYERS, Air, Optics, typical_water
+from gomosjax.thermal.recipe import GASES, ThermalRecipe
 
 _MOST_COUNT = 100_000
 
@@ -38,7 +33,7 @@ _MOST_COUNT = 100_000
 def simulate(
     lines: str | os.PathLike[str],
     *,
-    recipe: str | os.PathLike[str] = "forli",
+    recipe: RecipeLike = "forli",
     time: str | np.datetime64 = "2008-04-04T09:30",
     latitude_deg: float = 50.0,
     longitude_deg: float = 5.0,
@@ -63,7 +58,7 @@ def simulate(
         water_factor: On the humidity that the dataset states.
         count: Copies, each with noise of its own.
     """
-    settings, when = load_thermal_recipe(recipe), parse_time(time)
+    settings, when = ThermalRecipe.load(recipe), parse_time(time)
     check_within(
         latitude_deg=(latitude_deg, -90, 90),
         longitude_deg=(longitude_deg, -180, 360),
@@ -93,13 +88,11 @@ def simulate(
     ozone = 1e-6 * ozone_ppmv(month_of(when), latitude_deg, np.asarray(air.pressure_pa)).clip(1e-3)
     true_du = ozone_factor * (ozone * air.air_cm2 @ TO_SUBLAYERS) / MOLECULES_CM2_PER_DU
     surface_k = surface_k or sounding.temperature_k[0] + 3
-    scene = Scene(
-        air, surface_k, np.full(channels.size, emissivity), np.cos(np.radians(viewing_zenith_deg))
-    )
     with jax.enable_x64(True):
         optics = Optics.of(settings, {gas: band.lines for gas, band in bands.items()}, tabulate)
-        state = jnp.asarray(np.r_[true_du / air.prior_du, surface_k, water_factor])
-        radiance = np.asarray(_radiance(settings, optics, scene, state))
+        scene = scene_of(settings, optics, air, emissivity, np.cos(np.radians(viewing_zenith_deg)))
+        state = State(*map(jnp.asarray, (true_du / air.prior_du, surface_k, water_factor)))
+        radiance = np.asarray(_radiance(optics, air, scene, state))
     root = np.linalg.cholesky(instrument.noise_correlation(channels.size))
     errors = np.random.default_rng(seed).normal(size=(count, channels.size)) @ root.T
     radiance = radiance + noise * W_M2_PER_W_CM2 * instrument.noise_w_cm2 * errors
@@ -143,6 +136,5 @@ def simulate(
 
 
 _radiance = jax.jit(
-    lambda recipe, optics, scene, state: Emitter.of(recipe, optics, scene).radiance(state),
-    static_argnums=0,
+    lambda optics, air, scene, state: ForwardModel.of(optics, air, scene).radiance(state)
 )

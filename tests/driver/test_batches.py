@@ -106,7 +106,8 @@ def test_later_run_does_not_trace_unless_its_program_is_new_or_damaged(tmp_path)
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     assert "traced" in roots(environment) and "traced" not in roots(environment)
     (kept,) = tmp_path.glob("*.traced")
-    assert "traced" in roots(environment, recipe=3)
+    assert "traced" not in roots(environment, recipe=3)  # a number is an argument of the program
+    assert "traced" in roots(environment, size=2)
     os.truncate(kept, kept.stat().st_size - 8)
     assert "traced" in roots(environment)
 

@@ -15,7 +15,7 @@ import gomosjax
 from gomosjax import InputError, InputWarning, read, retrieve
 from gomosjax._driver import resuming
 from gomosjax._files import lazy
-from gomosjax.occultation import driver as occultations
+from gomosjax.occultation import algorithm as occultations
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 
 pytestmark = pytest.mark.filterwarnings("ignore::gomosjax.InputWarning")

@@ -9,12 +9,11 @@ from support import write_recipe
 from typer.testing import CliRunner
 
 import gomosjax
-from gomosjax import InputError, InputWarning
+from gomosjax import InputError, InputWarning, load_recipe
 from gomosjax._cli import app
 from gomosjax.level3 import msr as stations
-from gomosjax.level3.recipe import load_merge_recipe
 
-MSR = load_merge_recipe("msr").stations
+MSR = load_recipe("msr").stations
 BIAS = np.array([4.0, -2.0, 0.05, 0.4, 0.3])
 MINUTE = np.timedelta64(60, "s")
 

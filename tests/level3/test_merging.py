@@ -9,12 +9,11 @@ from support import write_recipe
 from typer.testing import CliRunner
 
 import gomosjax
-from gomosjax import InputError, InputWarning
+from gomosjax import InputError, InputWarning, load_recipe
 from gomosjax._cli import app
 from gomosjax._files import lazy
 from gomosjax.level3 import anomalies
 from gomosjax.level3.gop_ecv import Scaler
-from gomosjax.level3.recipe import load_merge_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:::compliance_checker", "ignore::DeprecationWarning")
 ANOMALY = f"{COLUMN}_anomaly"
@@ -120,7 +119,7 @@ def test_sensors_that_cannot_be_tied_are_reported():
 
 
 def test_equations_4_2_to_4_4_by_hand():
-    settings = load_merge_recipe("megridop").anomalies
+    settings = load_recipe("megridop").anomalies
     value, error = np.array([90.0, 110, 100]), np.array([3.0, 4, 12])
     found = anomalies.deseasonalise(value, error, np.zeros(3, int), np.ones(3, bool), settings)
     np.testing.assert_allclose(found.anomaly, [-0.1, 0.1, 0], atol=1e-15)
@@ -255,7 +254,7 @@ def test_networks_learn_how_profiles_vary():
     random, base = np.random.default_rng(0), np.array([[30.0, 150, 100], [30, 20, 100]])
     slopes, change = np.array([[0.1, 0.9, 0.0], [0.0, 0.3, 0.7]]), random.normal(0, 10, (2, 500, 1))
     profiles = (base[:, None] + change * slopes[:, None]).reshape(-1, 3)
-    settings = load_merge_recipe("gop-ecv").scaling
+    settings = load_recipe("gop-ecv").scaling
     scaler = Scaler.trained(profiles, base.repeat(500, axis=0), replace(settings, classes=2))
     classes = scaler.classify(base)
     np.testing.assert_allclose(scaler.derivatives(base, classes), slopes, atol=0.02)

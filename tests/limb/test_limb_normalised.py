@@ -9,22 +9,22 @@ from limb_support import TYPICAL, medium_of, sasktran_radiance
 from ozone_support import rms
 
 import gomosjax
-from gomosjax import InputError, InputWarning
+from gomosjax import InputError, InputWarning, load_recipe
 from gomosjax._files.conventions import NORMALISED, SUN_NORMALISED
 from gomosjax._files.conventions import OZONE_DENSITY as OZONE
 from gomosjax.limb import Sight, simulate
-from gomosjax.limb import single_image as chain
 from gomosjax.limb.aerosol import first_aerosol
-from gomosjax.limb.air import AirModes
-from gomosjax.limb.driver import LimbMethod
+from gomosjax.limb.air import MODES, AirModes
+from gomosjax.limb.algorithm import LimbAlgorithm
 from gomosjax.limb.images import Images
 from gomosjax.limb.model_errors import pattern_count
-from gomosjax.limb.recipe import load_limb_recipe
-from gomosjax.limb.scene import LEVEL_KM, Spectroscopy, View, to_levels
+from gomosjax.limb.optics import LEVEL_KM, Spectroscopy, to_levels
 from gomosjax.limb.simulator import _radiance
+from gomosjax.limb.single_image import OzoneFit
+from gomosjax.limb.weighting_functions import View
 from gomosjax.physics.atmosphere.background import hydrostatic_temperature_k
 
-RECIPE = load_limb_recipe("omps-nasa")
+RECIPE = load_recipe("omps-nasa")
 NM = [302, 312, 322, 353, 510, 600, 672, 745, 868]
 MIDDLE = slice(8, 39)  # 20-50 km
 
@@ -45,7 +45,9 @@ def airless(given):
 
 
 def prepared(given, recipe="omps-nasa"):
-    return next(iter(Images(given, load_limb_recipe(recipe), LimbMethod(recipe, None)._tables)))
+    return next(
+        iter(Images(given, load_recipe(recipe), LimbAlgorithm(load_recipe(recipe)).cross_sections))
+    )
 
 
 def test_normalised_images_are_read_plotted_and_said_to_be(tmp_path):
@@ -60,7 +62,7 @@ def test_normalised_images_are_read_plotted_and_said_to_be(tmp_path):
 
 
 def test_changes_of_the_air_keep_it_in_hydrostatic_balance():
-    modes = AirModes.of(RECIPE.air, TYPICAL.temperature_k)
+    modes = AirModes.of(RECIPE.air, TYPICAL.temperature_k, np.ones(MODES))
     amounts = 0.1 * np.random.default_rng(0).normal(size=modes.log_density.shape[1])
     km, warming_k = np.arange(0, 70.01, 0.05), modes.temperature_k @ amounts
 
@@ -76,13 +78,12 @@ def test_changes_of_the_air_keep_it_in_hydrostatic_balance():
 @pytest.mark.slow
 def test_jacobian_of_the_whole_state_matches_finite_differences():
     image, random = prepared(airless(normalised(images()[0]))).image, np.random.default_rng(0)
-    sigmas, to_state = ravel_pytree(chain._prior_sigmas(RECIPE, image))
-    patterns = 0.01 * random.normal(size=(*image.measured.per_sigma.shape, pattern_count(RECIPE)))
+    sigmas, to_state = ravel_pytree(jax.jit(lambda: OzoneFit.of(RECIPE, image).prior_sigmas())())
+    patterns = 0.01 * random.normal(size=(*image.measured.used.shape, pattern_count(RECIPE)))
 
     @jax.jit
     def rows(vector):
-        paths = image.view.trace()
-        return chain.ozone_rows(RECIPE, image, paths, first_aerosol(), patterns, to_state(vector))
+        return OzoneFit.of(RECIPE, image).rows(first_aerosol(RECIPE), patterns, to_state(vector))
 
     at = 0.1 * random.normal(size=sigmas.size)
     jacobian, moves = rows(at)[:, :-1], to_state(jnp.asarray(random.normal(size=sigmas.size)))
@@ -168,9 +169,11 @@ def test_air_is_corrected_from_the_radiances_of_sasktran2(measured):
 def test_errors_match_the_scatter_over_noise_air_albedo_and_ozone(measured):
     """Each truth is drawn from the recipe's own priors, so this checks the algebra."""
     given, random, draws, truths = airless(images()[0]), np.random.default_rng(3), [], []
-    optics = Spectroscopy(RECIPE, LimbMethod("omps-nasa", None)._tables, np.array(NM, float))
+    optics = Spectroscopy(
+        RECIPE, LimbAlgorithm(load_recipe("omps-nasa")).cross_sections, np.array(NM, float)
+    )
     modes, root = (
-        AirModes.of(RECIPE.air, TYPICAL.temperature_k),
+        AirModes.of(RECIPE.air, TYPICAL.temperature_k, np.ones(MODES)),
         np.linalg.cholesky(np.linalg.inv(RECIPE.precision())),
     )
     view = View.of(Sight(given.altitude.values, 55.0, 60.0), TYPICAL, 1.5)
@@ -182,7 +185,7 @@ def test_errors_match_the_scatter_over_noise_air_albedo_and_ozone(measured):
             temperature_k=TYPICAL.temperature_k + modes.temperature_k @ amounts,
             ozone_cm3=TYPICAL.ozone_cm3 * ozone,
         )
-        seen = _radiance(view, optics.scene(true), jnp.asarray(random.uniform()))
+        seen = _radiance(view, optics.optics(true), jnp.asarray(random.uniform()))
         noisy = given[SUN_NORMALISED].copy(data=[seen * random.normal(1, 0.005, seen.shape)])
         draws.append(normalised(given.assign({SUN_NORMALISED: noisy})))
         truths.append([true.ozone_cm3[20:51], true.air_cm3[20:51]])

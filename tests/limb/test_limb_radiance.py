@@ -13,9 +13,10 @@ from scipy.stats import lognorm
 from gomosjax import InputError
 from gomosjax.limb import Sight, radiance
 from gomosjax.limb.forward_model import BOUNDARY_KM, Light, _radiance
+from gomosjax.limb.optics import LEVEL_KM
 from gomosjax.limb.paths import POINT_RAD
-from gomosjax.limb.scene import LEVEL_KM, Across, View, linearise
 from gomosjax.limb.shells import diffuse_moments
+from gomosjax.limb.weighting_functions import Across, View, linearise
 from gomosjax.physics.scattering.field import Streams
 from gomosjax.physics.spectroscopy.mie import lognormal_spheres
 

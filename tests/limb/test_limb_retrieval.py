@@ -12,14 +12,15 @@ from ozone_support import rms
 from support import write_recipe
 
 import gomosjax
-from gomosjax import InputError, InputWarning
+from gomosjax import InputError, InputWarning, load_recipe
 from gomosjax._files.conventions import OZONE_DENSITY as OZONE
 from gomosjax._files.conventions import SUN_NORMALISED as RADIANCE
 from gomosjax.limb import Sight, simulate, vectors
-from gomosjax.limb.driver import LimbMethod
-from gomosjax.limb.images import Images, stretches
-from gomosjax.limb.recipe import load_limb_recipe
-from gomosjax.limb.scene import LEVEL_KM
+from gomosjax.limb.algorithm import LimbAlgorithm
+from gomosjax.limb.images import Images
+from gomosjax.limb.inputs import Projection
+from gomosjax.limb.optics import LEVEL_KM
+from gomosjax.limb.orbits import stretches
 
 RECIPES = ["omps-nasa", "omps-iup", "omps-usask"]
 COUNT, STEP_DEG = 16, 1.1
@@ -37,7 +38,9 @@ def orbit():
 
 
 def prepared(images, recipe="omps-nasa"):
-    return list(Images(images, load_limb_recipe(recipe), LimbMethod(recipe, None)._tables))
+    return list(
+        Images(images, load_recipe(recipe), LimbAlgorithm(load_recipe(recipe)).cross_sections)
+    )
 
 
 def with_radiance(images, values):
@@ -94,7 +97,7 @@ def test_the_cloud_threshold_follows_the_wavelengths(tmp_path):
 
 
 def test_normalisation_carries_its_covariance():
-    recipe, km = load_limb_recipe("omps-nasa"), np.arange(10.5, 60)
+    recipe, km = load_recipe("omps-nasa"), np.arange(10.5, 60)
     nm, random = np.array([302.0, 312, 322, 353, 510, 600, 675]), np.random.default_rng(1)
     sigma = random.uniform(0.002, 0.02, (km.size, nm.size))
     misfit = sigma * random.normal(size=sigma.shape)
@@ -111,7 +114,10 @@ def test_normalisation_carries_its_covariance():
         ]
     )
     y, covariance = rows @ misfit.ravel(), rows * sigma.ravel() ** 2 @ rows.T
-    found = (measured.project(recipe, misfit[..., None]) ** 2).sum()
+    found = (
+        Projection.of(recipe.replace({"ozone": {"noise_floor": 0}}), measured)(misfit[..., None])
+        ** 2
+    ).sum()
     assert count == len(rows) and found == pytest.approx(y @ np.linalg.solve(covariance, y))
 
 
@@ -146,7 +152,7 @@ def test_clouds_are_found_and_aerosol_is_not():
 
 def test_a_table_cut_from_a_printed_recipe_is_gone(tmp_path):
     text = gomosjax.recipes()["omps-nasa"].partition("[vectors.chappuis]")[0]
-    assert len(load_limb_recipe(write_recipe(tmp_path, text)).vectors) == 3
+    assert len(load_recipe(write_recipe(tmp_path, text)).vectors) == 3
 
 
 @pytest.fixture(scope="module")

@@ -8,15 +8,15 @@ from numpy.testing import assert_allclose
 from support import write_recipe
 
 import gomosjax
-from gomosjax import CrossSection, InputError, InputWarning, RetrievalWarning
+from gomosjax import CrossSection, InputError, InputWarning, RetrievalWarning, load_recipe
 from gomosjax._files.conventions import IRRADIANCE, RADIANCE, SUN_NORMALISED, quantity, to_seconds
 from gomosjax._files.places import Places
-from gomosjax.limb.driver import LimbMethod
+from gomosjax.limb.algorithm import LimbAlgorithm
 from gomosjax.nadir.angles import ground_angles
 from gomosjax.nadir.overlaps import without_overlaps
 from gomosjax.nadir.prepare import Fallback
 from gomosjax.nadir.setup import Calibration, NadirSetup
-from gomosjax.occultation.setup import Setup
+from gomosjax.occultation.algorithm import OccultationAlgorithm
 from gomosjax.physics.atmosphere.geodesy import solar_angles_deg
 
 UNCERTAINTY = f"{RADIANCE}_uncertainty"
@@ -156,12 +156,12 @@ def test_a_sun_normalised_spectrum_is_fitted_like_its_radiance(spectra, error, t
     [(0, 0, 0.003, False), (0, 0, 0, False), (0.04, 0, 0.003, True), (0, 0.01, 0.003, True)],
 )
 def test_ring_and_shift_are_told_from_noise(spectra, ring, shift_nm, noise, shown):
-    context = NadirSetup("opera", None, Calibration()).context(spectra)
+    context = NadirSetup(load_recipe("opera"), None, Calibration()).context(spectra)
     given = gomosjax.nadir.simulate(noise=False, ring=ring, wavelength_shift_nm=shift_nm).spectra
     (plain,), (spectrum,) = (prepared(each)[0].pixel.spectra for each in (spectra, given))
     for draw in np.random.default_rng(0).normal(1, noise, (50, plain.ratio.size)):
         noisy = spectrum._replace(ratio=spectrum.ratio * draw)
-        assert context.left_out[0].show_in(noisy, plain.ratio) == shown
+        assert context.left_out[0].show_in(noisy, context.recipe.fit, plain.ratio) == shown
 
 
 @pytest.mark.parametrize("recipe", ["opera", "ral"])
@@ -172,31 +172,36 @@ def test_a_soft_calibration_must_cover_the_windows(recipe):
             "soft_calibration": quantity(["spectral"], np.full(50, 1.01), "1", ""),
         }
     )
-    assert NadirSetup("godfit", None, Calibration(soft_calibration=table))
+    assert NadirSetup(load_recipe("godfit"), None, Calibration(soft_calibration=table))
     with pytest.raises(InputError, match=r"covers 325.1-334.9 nm, and the recipe fits 265-"):
-        NadirSetup(recipe, None, Calibration(soft_calibration=table))
+        NadirSetup(load_recipe(recipe), None, Calibration(soft_calibration=table))
 
 
 def test_a_slit_that_does_not_cover_the_window_is_warned_of(shared):
     given = Calibration(slit=shared / "data/measured/nadir_uv/isrf_band_3_row_225.txt")
-    assert ";" not in NadirSetup("godfit", None, given).attributes["slit_function"]
+    assert ";" not in NadirSetup(load_recipe("godfit"), None, given).attributes["slit_function"]
     with pytest.warns(RetrievalWarning, match="row_225.txt: it is tabulated at 300-400 nm"):
-        assert "300-400 nm" in NadirSetup("opera", None, given).attributes["slit_function"]
+        assert (
+            "300-400 nm"
+            in NadirSetup(load_recipe("opera"), None, given).attributes["slit_function"]
+        )
 
 
 def test_cross_sections_that_end_within_the_window_are_warned_of(tmp_path):
     ozone = "O3 .* zero above 830 nm"
     red = write_recipe(tmp_path, 'extends = "omps-nasa"\naerosol.wavelength_nm = 868.0')
     with pytest.warns(RetrievalWarning, match=ozone):
-        assert "zero above 830 nm" in LimbMethod(red, None).attributes["cross_sections"]
+        assert "zero above 830 nm" in LimbAlgorithm(load_recipe(red)).attributes["cross_sections"]
     with pytest.warns(RetrievalWarning, match=ozone):
-        Setup.load(write_recipe(tmp_path, "spectral.range_nm = [248.0, 900.0]"), None)
+        OccultationAlgorithm(
+            load_recipe(write_recipe(tmp_path, "spectral.range_nm = [248.0, 900.0]"))
+        )
     with pytest.warns(RetrievalWarning, match=ozone):
         gomosjax.occultation.Optics.tabulate(range_nm=(800.0, 900.0))
 
     nm = np.linspace(465, 490)
     band = CrossSection(nm, [293.0], 6e-46 * np.exp(-(((nm[None] - 477) / 3) ** 2)), "O4", "cm5")
-    assert NadirSetup("chappuis", {"O4": band}, Calibration())
+    assert NadirSetup(load_recipe("chappuis"), {"O4": band}, Calibration())
     cut = CrossSection(nm[:25], [293.0], band.values[:, :25], "o4.txt", "cm5")
     with pytest.warns(RetrievalWarning, match=r"O4 \(o4.txt\) is taken as zero above 477 nm"):
-        NadirSetup("chappuis", {"O4": cut}, Calibration())
+        NadirSetup(load_recipe("chappuis"), {"O4": cut}, Calibration())

@@ -5,20 +5,18 @@ import pytest
 import xarray as xr
 from nadir_support import changed, prepared, write_tropomi
 from numpy.testing import assert_allclose
-from support import write_recipe
 
 import gomosjax
-from gomosjax import InputError, InputWarning
+from gomosjax import InputError, InputWarning, load_recipe
 from gomosjax._files.conventions import IRRADIANCE, RADIANCE, Status
 from gomosjax.nadir.coadding import coadd
-from gomosjax.nadir.instrument import Detector
+from gomosjax.nadir.instrument import SpectralGrid
 from gomosjax.nadir.measurements import measurements
-from gomosjax.nadir.prepare import Fallback, prepare, without_spikes
-from gomosjax.nadir.product import unretrieved_row
+from gomosjax.nadir.prepare import Fallback, prepare, saa_filter
 from gomosjax.nadir.setup import Calibration, NadirSetup
 from gomosjax.nadir.slit_files import read_slit
 from gomosjax.physics.atmosphere.layering import Sounding, Sublayers, adapt_grid
-from gomosjax.physics.line_shapes import Slit
+from gomosjax.physics.line_shapes import Gaussian
 from gomosjax.physics.spectroscopy.air import depolarisation_ratio, rayleigh_cross_section_cm2
 from gomosjax.physics.spectroscopy.raman import raman_lines, redistribution
 from gomosjax.physics.spectroscopy.sun import solar_spectrum, sun_distance_au
@@ -75,10 +73,11 @@ def test_grid_follows_surface_and_cloud(surface, cloud, moved):
     assert not moved or hpa[moved] == cloud
 
 
-def test_prior_has_the_papers_correlation(spectra, tmp_path):
-    (one,) = prepared(spectra, write_recipe(tmp_path, 'extends = "opera"\nozone.wander_deg = 0'))
+def test_prior_has_the_papers_correlation(spectra):
+    recipe = load_recipe({"extends": "opera", "ozone": {"wander_deg": 0}})
+    (one,) = prepared(spectra, recipe)
     covariance, hpa = (
-        one.pixel.prior.covariance,
+        one.pixel.prior.covariance(recipe.ozone),
         np.sqrt(one.boundary_hpa[1:] * one.boundary_hpa[:-1]),
     )
     sigma = np.sqrt(np.diag(covariance))
@@ -90,12 +89,12 @@ def test_slit_damps_and_shifts_a_wave(tmp_path):
     np.savetxt(
         tmp_path / "slit.txt", np.c_[offset_nm, np.exp(-0.5 * ((offset_nm + 0.05) / 0.15) ** 2)]
     )
-    gaussian = Slit.gaussian(np.zeros(1), np.array([0.15 * np.sqrt(8 * np.log(2))]))
+    gaussian = Gaussian.of(0.15 * np.sqrt(8 * np.log(2)))
     pixel_nm = np.linspace(320.0, 322.0, 17)
     for slit, centre_nm in ((gaussian, 0.0), (read_slit(tmp_path / "slit.txt"), 0.05)):
-        detector = Detector.of((320.0, 322.0), 0.04, slit)
-        seen = detector.observe(
-            np.sin(5 * detector.wavelength_nm) + 0 * detector.sun, pixel_nm, 0.02
+        spectral = SpectralGrid.of((320.0, 322.0), 0.04, slit)
+        seen = spectral.observe(
+            np.sin(5 * spectral.wavelength_nm) + 0 * spectral.sun, pixel_nm, 0.02
         )
         assert_allclose(
             seen, np.exp(-0.5 * 0.75**2) * np.sin(5 * (pixel_nm + 0.02 + centre_nm)), atol=2e-5
@@ -206,7 +205,7 @@ def test_a_recipe_of_the_other_geometry_is_explained(spectra):
 
 def test_anomaly_filter_follows_the_paper(spectra):
     ratio = np.array([1.0, 0.8, 1.0, 1.31, 1.29, 1.0, 1.0, 5.0, 1.0, 1.0, 1.0])
-    kept = without_spikes(np.arange(283.0, 294.0), ratio, 0.1 + 0 * ratio, 290.0)
+    kept = saa_filter(np.arange(283.0, 294.0), ratio, 0.1 + 0 * ratio, 290.0)
     assert np.flatnonzero(~kept).tolist() == [0, 1, 2]
     spiked = spectra.copy(deep=True)
     spiked[RADIANCE][0, 40] *= 3
@@ -224,7 +223,7 @@ def test_coadding_averages_blocks_and_knows_repeated_values(spectra):
         scans, **{RADIANCE: values}, datetime=time, longitude=np.tile([179.9, -179.9], 20)
     )
     scans["scan_subindex"] = "time", np.tile(np.arange(0, 16, 2), 5)
-    instrument = NadirSetup("opera", None, Calibration()).context(scans).instrument
+    instrument = NadirSetup(load_recipe("opera"), None, Calibration()).context(scans).instrument
     blocks = coadd(measurements(scans, instrument, None), 4, 2, lambda pixel: True)
     assert sorted(block.members for block in blocks) == [1] * 10 + [2] * 3 + [8] * 3
     first, members = blocks[0], [0, 1, 8, 9, 16, 17, 24, 25]
@@ -235,13 +234,13 @@ def test_coadding_averages_blocks_and_knows_repeated_values(spectra):
     assert_allclose(abs(first.longitude_deg), 180)
     # GOME-2's files state no noise, and the nominal one must fall too.
     bare = scans.drop_vars(UNCERTAINTY)
-    context = NadirSetup("godfit", None, Calibration()).context(bare)
+    context = NadirSetup(load_recipe("godfit"), None, Calibration()).context(bare)
     pixels = list(measurements(bare, instrument, None))
     block = coadd(pixels, 4, 2, lambda pixel: True)[0]
     one, many = (
         prepare(context, p).pixel.spectra[0] for p in (block._replace(noise_share=1), block)
     )
-    assert (many.sigma < one.sigma)[one.used].all()
+    assert (many.noise < one.noise)[one.used].all()
 
 
 def test_tropomi_level1b(spectra, tmp_path):
@@ -256,11 +255,11 @@ def test_tropomi_level1b(spectra, tmp_path):
     for one in found[1:]:
         assert_allclose(one.pixel.spectra[0].ratio, wanted.pixel.spectra[0].ratio, rtol=1e-6)
         assert_allclose(one.pixel.angles, wanted.pixel.angles)
-    context = NadirSetup("godfit", None, Calibration(solar=solar)).context(dataset)
+    context = NadirSetup(load_recipe("godfit"), None, Calibration(solar=solar)).context(dataset)
     pixels = list(measurements(dataset, context.instrument, None))
-    row = unretrieved_row(coadd(pixels, 2, 2, lambda pixel: True)[0], Status.OK)
-    assert row["latitude_bounds"].tolist() == [49.5, 49.5, 51.5, 51.5]
-    assert row["longitude_bounds"].tolist() == [178, -178, -178, 178]
+    latitudes, longitudes = coadd(pixels, 2, 2, lambda pixel: True)[0].corners_deg
+    assert latitudes.tolist() == [49.5, 49.5, 51.5, 51.5]
+    assert longitudes.tolist() == [178, -178, -178, 178]
     assert gomosjax.read(radiance, region=(50.5, 60, 178, -178))["index"].values.tolist() == [3, 4]
     with pytest.raises(InputError, match=r"S5P_RA_BD3\.nc: 0 ground pixels are in the region"):
         gomosjax.read(radiance, region=(0, 10, 0, 10))
@@ -272,13 +271,13 @@ def test_inverted_noise_of_tropomi_through_harp(spectra):
     harp = harp.rename(
         {RADIANCE: "photon_radiance", UNCERTAINTY: "photon_radiance_uncertainty_random"}
     )
-    assert_allclose(*(prepared(d)[0].pixel.spectra[0].sigma for d in (harp, spectra)))
+    assert_allclose(*(prepared(d)[0].pixel.spectra[0].noise for d in (harp, spectra)))
 
 
 def test_spike_filter_does_not_bias_a_noisy_spectrum():
     nm, random = np.arange(265.0, 295.0, 0.1), np.random.default_rng(0)
     draws = random.normal(1, 0.15, (100, nm.size))
-    kept = np.array([without_spikes(nm, ratio, 0.15 + 0 * nm, 290.0) for ratio in draws])
+    kept = np.array([saa_filter(nm, ratio, 0.15 + 0 * nm, 290.0) for ratio in draws])
     assert kept.mean() > 0.85 and abs(draws[kept].mean() - 1) < 0.01
 
 

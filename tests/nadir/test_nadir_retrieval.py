@@ -13,13 +13,15 @@ from runs import assert_same_results, finish, start
 from support import write_recipe
 
 import gomosjax
-from gomosjax import nadir, retrieve
+from gomosjax import load_recipe, nadir, oe, retrieve
 from gomosjax._files.conventions import OZONE_COLUMN, RADIANCE, RADIANCE_UNITS, label, quantity
 from gomosjax.nadir.direct_fit import DirectFit
+from gomosjax.nadir.elements import OzoneLayers, TotalOzone
 from gomosjax.nadir.measurements import measurements
 from gomosjax.nadir.plots import on_layers
 from gomosjax.nadir.prepare import prepare
 from gomosjax.nadir.setup import Calibration, NadirSetup
+from gomosjax.oe.state import StateVector
 
 pytestmark = pytest.mark.slow
 UNCERTAINTY = f"{RADIANCE}_uncertainty"
@@ -238,14 +240,24 @@ def test_batch_equals_loop_and_the_jacobian_finite_differences(instrument):
     assert loop.status.values.tolist() == batch.status.values.tolist() and loop.status[1] > 0
     assert_allclose(batch[OZONE_COLUMN][::2], loop[OZONE_COLUMN][::2], atol=1e-6)
 
-    context = NadirSetup("godfit", None, Calibration()).context(spectra)
+    context = NadirSetup(load_recipe("godfit"), None, Calibration()).context(spectra)
     pixel = prepare(context, next(measurements(spectra, context.instrument, None))).pixel
     fit = DirectFit(
         context.recipe, context.recipe.fit, context.tables.windows[0], pixel, pixel.spectra[0]
     )
-    state = {"total": 300.0, "ozone": np.zeros(16), "albedo": np.array([0.7, 0.1, 0.0])}
-    state |= {"ring": 0.04, "shift_nm": 0.0103, "temperature_k": 1.0}
-    along = jax.jit(lambda state, change: jax.jvp(fit.forward, (state,), (change,)))
+    usual, given = pixel.prior.column_du, fit.scene()
+    total = TotalOzone(300.0, 1.0, usual, pixel.prior.covariance(context.recipe.ozone))
+    vector = StateVector.of(fit.elements(OzoneLayers(0 * usual, oe.diagonal(1.0)), total), given)
+
+    def forward(state):
+        scene, spectrum = vector.apply(state, given), fit.spectrum
+        return fit.window.measured_ratio(
+            scene, fit.reflectance(scene), spectrum.sun_nm, spectrum.irradiance
+        )
+
+    state = {"O3_total": 300.0, "O3": np.zeros(16), "albedo_polynomial": np.array([0.7, 0.1, 0.0])}
+    state |= {"ring_fraction": 0.04, "wavelength_shift": 0.0103, "O3_effective_temperature": 1.0}
+    along = jax.jit(lambda state, change: jax.jvp(forward, (state,), (change,)))
     for name in state:
         change = {key: 1e-6 * (key == name) + 0 * value for key, value in state.items()}
         up, down = (

@@ -9,7 +9,7 @@ from scipy.special import k1e
 
 from gomosjax import InputError
 from gomosjax.occultation import Atmosphere, Geometry, Optics, optical_depth, transmission
-from gomosjax.occultation.instrument import load_instrument
+from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.simulation.scene import typical_atmosphere
 from gomosjax.physics.rays.refraction import COLOUR_REFRACTIVITY, bend, line_of_sight_km, trace
 from gomosjax.physics.spectroscopy.air import STANDARD_AIR_DENSITY_CM3, standard_refractivity
@@ -159,7 +159,7 @@ def test_gradients_are_finite_on_a_level_above_the_top_and_below_the_ground(opti
 
 
 def test_full_size_jacobian_products_need_under_500_mb(atmosphere):
-    optics, pixel_nm = Optics.tabulate(), load_instrument().pixel_nm[:1416]
+    optics, pixel_nm = Optics.tabulate(), OccultationRecipe.load("ipf6").instrument.pixel_nm[:1416]
     geometry = Geometry(jnp.linspace(120, 0, 70), jnp.linspace(118.3, -1.7, 70))
 
     def misfit(atmosphere):

@@ -11,13 +11,12 @@ from scipy.interpolate import CubicSpline
 from support import write_recipe
 
 import gomosjax
-from gomosjax import InputError
+from gomosjax import InputError, load_recipe
 from gomosjax._files.conventions import TRANSMITTANCE
 from gomosjax.occultation import infrared
-from gomosjax.occultation.driver import band_of, optics_of
+from gomosjax.occultation.algorithm import OccultationAlgorithm
 from gomosjax.occultation.level1.prepare import prepare
 from gomosjax.occultation.paths import trace_paths
-from gomosjax.occultation.recipe import load_recipe
 
 
 @pytest.fixture(scope="module")
@@ -166,7 +165,7 @@ def test_response_to_the_density_matches_finite_differences(water):
     """With the lines broadened by the retrieved gas, so that both paths of the derivative count."""
     recipe = load_recipe("h2o")
     settings = dataclasses.replace(recipe.lines, broadening="retrieved")
-    optics = optics_of(band_of(water, recipe), recipe)
+    optics = OccultationAlgorithm(recipe, lines=water).tables
     occultation = prepare(gomosjax.simulate(lines=water).level1b, recipe).occultation
     paths = jax.jit(trace_paths)(occultation)
     path_cm = jnp.stack([paths.mean_cm[1]] * 2, axis=1)

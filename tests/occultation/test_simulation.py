@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from gomosjax import InputError, simulate
 from gomosjax._files.conventions import TRANSMITTANCE
 from gomosjax.occultation.simulation.detector import Star
-from gomosjax.occultation.simulation.scintillation import draw_speckle, speckle_correlation
+from gomosjax.occultation.simulation.scintillation import draw_isotropic, isotropic_correlation
 
 VISIBLE = slice(500, 1400)
 
@@ -57,11 +57,11 @@ def test_spectra_and_photometers_flicker_together_and_blue_lags_as_refraction_sa
     assert delay_ms == pytest.approx(1e3 * bending * 3240 * 0.0101 / 3.4, abs=1)
 
 
-def test_speckle_has_its_correlation():
+def test_isotropic_scintillation_has_its_correlation():
     position = np.tile(np.arange(0, 300, 0.5), (200, 1))
-    field = draw_speckle(np.random.default_rng(0), position)
+    field = draw_isotropic(np.random.default_rng(0), position)
     found = [np.mean(field[:, : 600 - lag] * field[:, lag:]) for lag in range(8)]
-    assert_allclose(found, speckle_correlation(position[0, :8]), atol=0.02)
+    assert_allclose(found, isotropic_correlation(position[0, :8]), atol=0.02)
 
 
 def test_time_zone_and_place_are_honoured():

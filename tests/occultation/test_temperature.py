@@ -12,14 +12,13 @@ from scipy.special import k0e
 from support import write_recipe
 
 import gomosjax
-from gomosjax import InputError
+from gomosjax import InputError, load_recipe
 from gomosjax.occultation.readers.level1b_writer import encode_level1b
-from gomosjax.occultation.temperature.recipe import load_temperature_recipe
 from gomosjax.occultation.temperature.retrieval import retrieve_temperature
 from gomosjax.occultation.temperature.soundings import from_table
 from gomosjax.physics.rays.abel import Abel
 
-RECIPE = load_temperature_recipe("temperature")
+RECIPE = load_recipe("temperature")
 HEADING = f"""Made-up bending angles
 # time_utc = 2007-01-11T23:00
 # latitude_deg = 45.0
@@ -81,7 +80,7 @@ def table_text(exact):
 
 @pytest.mark.parametrize("name", ["temperature", "hrtp"])
 def test_abel_pair_matches_its_closed_form(name, measured):
-    height_km, scale_km = load_temperature_recipe(name).grid.height_km, 6.5
+    height_km, scale_km = load_recipe(name).grid.height_km, 6.5
     log_index = 2.9e-4 * np.exp(-height_km / scale_km)
     ratio = (EARTH_KM + height_km) / scale_km
     bending = 2 * ratio * log_index * k0e(ratio)
@@ -145,8 +144,8 @@ def test_total_errors_match_draws_of_background_and_noise(exact):
     sounding = from_table(rays.bending_table(*exact).isel(time=0), RECIPE).sounding
     random, node_km = np.random.default_rng(2), RECIPE.grid.height_km
     smooth = retrieve_temperature(recipe, None, sounding._replace(weight=0 * sounding.weight))
-    count = smooth.altitude_km.size
-    log_bending = CubicSpline(node_km[:count], np.log(smooth.value.bending_rad))
+    count = smooth.diagnostics.altitude_km.size
+    log_bending = CubicSpline(node_km[:count], np.log(smooth.retrieved["bending_angle"].value))
     height_km = np.r_[np.linspace(11, 88, 230), np.full(282, 50.0)]
     covariance = 0.04**2 * np.exp(-np.abs(node_km[:, None] - node_km) / 6)
     departures = random.multivariate_normal(0 * node_km, covariance, 150)
@@ -165,9 +164,11 @@ def test_total_errors_match_draws_of_background_and_noise(exact):
             bending_rad=bending + random.normal(0, 3e-6, 512),
             weight=np.where(np.arange(512) < 230, 3e-6**-2, 0),
         )
-        found, wanted = (retrieve_temperature(recipe, None, each) for each in (noisy, true))
-        errors.append(np.subtract(found.value, wanted.value))
-        stated.append(np.sqrt(found.variance))
+        found, wanted = (
+            retrieve_temperature(recipe, None, each).retrieved for each in (noisy, true)
+        )
+        errors.append([found[name].value - wanted[name].value for name in found])
+        stated.append([each.uncertainty for each in found.values()])
     band = (node_km[:count] > 25) & (node_km[:count] < 60)
     ratio = (rms(errors, 0) / rms(stated, 0))[:, band]
     assert np.abs(ratio.mean(axis=1) - 1).max() < 0.12 and np.abs(ratio - 1).max() < 0.25
@@ -182,7 +183,7 @@ def test_derivatives_match_finite_differences(exact):
             air_density_cm3=sounding.air_density_cm3 * (1 + x[1]),
             height_km=sounding.height_km + x[2],
         )
-        return retrieve_temperature(RECIPE, None, changed).value.temperature_k[30:90:20]
+        return retrieve_temperature(RECIPE, None, changed).retrieved["temperature"].value[30:90:20]
 
     steps = 1e-5 * np.eye(3)
     expected = np.transpose([(kelvin(h) - kelvin(-h)) / 2e-5 for h in steps])

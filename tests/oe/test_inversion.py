@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+from gomosjax import load_recipe
 from gomosjax._base.xla_hints import cosine_and_sine
 from gomosjax.occultation.photometer_correction import _squared
-from gomosjax.occultation.recipe import load_recipe
-from gomosjax.occultation.simulation.scintillation import speckle_correlation
+from gomosjax.occultation.simulation.scintillation import isotropic_correlation
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, fit_spectrum
 from gomosjax.oe.implicit_covariances import CorrelatedCovariance, DampedWave, DiagonalCovariance
 from gomosjax.oe.levenberg_marquardt import NormalEquations, Outcome, levenberg_marquardt
@@ -113,7 +113,7 @@ def test_banded_square_of_the_high_pass_equals_the_dense_one(reach):
 
 def test_damped_wave_stays_near_the_bessel_form(measured):
     distance = np.linspace(0, 30, 3001)
-    worst = np.abs(WAVE(jnp.asarray(distance)) - speckle_correlation(distance)).max()
+    worst = np.abs(WAVE(jnp.asarray(distance)) - isotropic_correlation(distance)).max()
     measured(f"largest difference {worst:.3f}")
     assert worst < 0.025
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gomosjax import CrossSection, InputError, read_cross_section
-from gomosjax.physics.line_shapes import observe_through_slit, slit_weights
+from gomosjax.physics.line_shapes import Gaussian, observe_through_slit
 from gomosjax.physics.spectroscopy.air import (
     air_to_vacuum_nm,
     rayleigh_cross_section_cm2,
@@ -46,7 +46,7 @@ def test_air_to_vacuum_on_lines_of_mercury_calcium_and_sodium():
 def test_slit_damps_a_wave_as_a_gaussian_does():
     grid_nm, pixel_nm = jnp.arange(300, 320, 0.05), jnp.array([[299.0, 305.13, 310.0, 319.9]])
     seen = observe_through_slit(
-        jnp.cos(3 * grid_nm)[None], grid_nm, jnp.asarray(slit_weights(0.05, 0.8)), pixel_nm
+        jnp.cos(3 * grid_nm)[None], grid_nm, jnp.asarray(Gaussian.of(0.8).weights(0.05)), pixel_nm
     )[0]
     damping = np.exp(-((3 * 0.8) ** 2) / (16 * np.log(2)))
     assert_allclose(seen[1:3], damping * np.cos(3 * pixel_nm[0, 1:3]), atol=1e-4)

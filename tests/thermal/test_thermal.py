@@ -9,20 +9,19 @@ from scipy.special import expn
 from support import write_recipe
 
 import gomosjax
-from gomosjax import InputError, InputWarning, lines, thermal
+from gomosjax import InputError, InputWarning, lines, load_recipe, thermal
 from gomosjax._files.conventions import THERMAL_RADIANCE as RADIANCE
 from gomosjax._files.conventions import THERMAL_UNITS
-from gomosjax.thermal.driver import ThermalMethod
-from gomosjax.thermal.instrument import in_channels
+from gomosjax.thermal.algorithm import ThermalAlgorithm
+from gomosjax.thermal.forli import scene_of
+from gomosjax.thermal.forward_model import ForwardModel, State
 from gomosjax.thermal.pixels import prepared_pixels
 from gomosjax.thermal.product import Flag
-from gomosjax.thermal.recipe import load_thermal_recipe
-from gomosjax.thermal.scene import Emitter
 
 PER_CM = np.linspace(1000.0, 1080.0, 40)
 DEPTH = np.outer(np.linspace(0.3, 1, 40) / 26, np.geomspace(1e-3, 30, PER_CM.size))
 KELVIN = np.interp(np.arange(41), [0, 11, 20, 40], [288, 217, 217, 255.0])
-IASI = load_thermal_recipe("forli").instrument
+IASI = load_recipe("forli").instrument
 NARROW = """extends = "forli"
 spectral.range_per_cm = [1060.0, 1075.0]
 spectral.oversampling = 25
@@ -135,14 +134,16 @@ def test_derivatives_match_finite_differences():
 
 
 def test_instrument_function_is_that_of_an_apodised_interferogram():
-    fine = IASI.fine_per_cm((1050.0, 1052.0), 100)
-    channels, response = IASI.channels_per_cm((1050.0, 1052.0)), jnp.asarray(IASI.response(100))
+    grid = IASI.fine_grid((1050.0, 1052.0), 100)
+    channels, shape = IASI.channels_per_cm((1050.0, 1052.0)), IASI.line_shape(100)
     for path_cm in (0.0, 0.6, 1.3, 2.5):
         gain = np.exp(-((np.pi * 0.5 * path_cm) ** 2) / np.log(16)) * (path_cm < 2)
-        seen = in_channels(jnp.sin(2 * np.pi * path_cm * fine + 1), response)
-        np.testing.assert_allclose(
-            seen, gain * np.sin(2 * np.pi * path_cm * channels + 1), atol=2e-3
-        )
+        for shift in (None, 0.013):
+            seen = shape.operator(grid, channels, shift)(
+                np.sin(2 * np.pi * path_cm * grid.points + 1)
+            )
+            expected = gain * np.sin(2 * np.pi * path_cm * (channels + (shift or 0)) + 1)
+            np.testing.assert_allclose(seen, expected, atol=2e-3)
 
 
 def test_measured_spectra_read_plot_and_have_the_noise_that_we_assume(shared, tmp_path, measured):
@@ -184,14 +185,15 @@ def test_missing_or_wrong_lines_name_what_to_get(tmp_path):
 
 @pytest.mark.slow
 def test_tables_and_jacobian(band, narrow, measured):
-    recipe, optics = load_thermal_recipe(narrow), ThermalMethod(narrow, band, False)._optics
+    recipe, optics = load_recipe(narrow), ThermalAlgorithm(load_recipe(narrow), band).optics
     spectra = thermal.simulate(band, recipe=narrow, latitude_deg=0.0)[0]
-    scene = next(prepared_pixels(spectra, recipe)).pixel.scene
-    emitter, air = Emitter.of(recipe, optics, scene), scene.air
-    state = jnp.r_[np.linspace(0.7, 1.2, 41), scene.surface_k, 1.0]
+    pixel = next(prepared_pixels(spectra, recipe)).pixel
+    air, scene = pixel.air, scene_of(recipe, optics, pixel.air, 0.98, pixel.view_cosine)
+    forward = ForwardModel.of(optics, air, scene)
+    state = jnp.r_[np.linspace(0.7, 1.2, 41), pixel.surface_k, 1.0]
 
     def line_by_line(oversampling):
-        fine = IASI.fine_per_cm(recipe.spectral.range_per_cm, oversampling)
+        fine = (grid := IASI.fine_grid(recipe.spectral.range_per_cm, oversampling)).points
         columns = {
             "O3": air.ozone_cm2 * np.pad(state[:41], (0, 3), "edge"),
             "H2O": air.water_ratio * air.air_cm2,
@@ -204,15 +206,23 @@ def test_tables_and_jacobian(band, narrow, measured):
             spectrum = lines.LineSpectrum(lines.read(band, gas), fine)
             states = zip(air.pressure_pa, air.temperature_k, cm2 / air.air_cm2, strict=True)
             depth += cm2[:, None] * np.array([spectrum(*each) for each in states])
-        seen = thermal.radiance(fine, depth, air.boundary_k, scene.surface_k, 0.98, 20.0)
-        return kelvin_of(in_channels(seen, IASI.response(oversampling)), spectra.wavenumber.values)
+        seen = thermal.radiance(fine, depth, air.boundary_k, pixel.surface_k, 0.98, 20.0)
+        channels = spectra.wavenumber.values
+        return kelvin_of(IASI.line_shape(oversampling).operator(grid, channels)(seen), channels)
 
-    model, jacobian = jax.jit(Emitter.linearise)(emitter, state)
+    def split(flat):
+        return State(flat[:41], flat[41], flat[42])
+
+    model, jacobian = jax.jit(ForwardModel.linearise)(forward, split(state))
+    jacobian = np.column_stack(jacobian).T
     error = np.abs(kelvin_of(model, spectra.wavenumber.values) - line_by_line(25)).max()
     sampling = line_by_line(100) - line_by_line(600)
     measured(f"tables {error:.4f} K; sampling {rms(sampling):.3f} K rms, {abs(sampling).max():.3f}")
     assert error < 0.05
-    radiance, steps = jax.jit(emitter.radiance), 1e-4 * np.eye(43)[[0, 12, 25, 40, 41, 42]]
+    radiance, steps = (
+        jax.jit(lambda flat: forward.radiance(split(flat))),
+        1e-4 * np.eye(43)[[0, 12, 25, 40, 41, 42]],
+    )
     for step in steps:
         expected = (radiance(state + step) - radiance(state - step)) / 2
         np.testing.assert_allclose(step @ jacobian, expected, atol=1e-6 * abs(expected).max())

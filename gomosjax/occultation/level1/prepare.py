@@ -12,7 +12,7 @@ from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View, located_re
 from gomosjax.occultation.level1.records import Records
 from gomosjax.occultation.level1.spectra import usable_spectra
 from gomosjax.occultation.photometer_correction import BLOCKS
-from gomosjax.occultation.recipe import Recipe
+from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.atmosphere.climatology import typical_gases_cm3
 from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
@@ -52,7 +52,7 @@ def _aligned_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values.take(rows, 0, room[start : start + size].reshape(rows.size, -1), "clip")
 
 
-def prepare(level1b: xr.Dataset, recipe: Recipe) -> Prepared:
+def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
     """Choose the rays and pixels of one occultation, or say why it has too few."""
     located = Records(level1b, located_records(level1b, recipe.rays.top_km))
     spectra = usable_spectra(located, recipe)

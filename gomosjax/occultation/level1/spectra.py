@@ -15,7 +15,7 @@ from gomosjax._files.conventions import (
 )
 from gomosjax.occultation.level1.records import Records
 from gomosjax.occultation.line_absorption import MARGIN_NM
-from gomosjax.occultation.recipe import Recipe
+from gomosjax.occultation.recipe import OccultationRecipe
 
 _PIXEL_MULTIPLE = 118  # GOMOS has 12 times this; masking a few then needs no new compilation
 _MOST_PIXELS = 4096
@@ -74,7 +74,7 @@ def _spikes(
         yield ray[found], left[found] + step
 
 
-def usable_spectra(records: Records, recipe: Recipe) -> Spectra:
+def usable_spectra(records: Records, recipe: OccultationRecipe) -> Spectra:
     """The fitted range by increasing wavelength; a pixel that cannot be used has no weight."""
     nominal_nm = records.values_in("wavelength", "nm")
     first_nm, last_nm = recipe.spectral.range_nm

@@ -12,8 +12,8 @@ _LAYER_SMOOTHING_STEPS = 3.0
 _SATURATED_LOG_RMS = 0.4
 _SATURATION_KM = 30.0
 _SCALE_HEIGHT_KM = 7.0
-_SPECKLE_STEP = 0.02  # in Fresnel scales
-_SPECKLE_POINTS = 2**15
+_ISOTROPIC_STEP = 0.02  # in Fresnel scales
+_ISOTROPIC_POINTS = 2**15
 
 
 class Layers:
@@ -37,22 +37,22 @@ class Layers:
         return 1 + (end - start) / (end_km - start_km)
 
 
-def speckle_correlation(distance: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
+def isotropic_correlation(distance: Float[np.ndarray, " *shape"]) -> Float[np.ndarray, " *shape"]:
     """The form that the retrieval's damped wave approximates."""
     return np.exp(-0.4 * np.abs(distance) ** 1.15) * j0(1.5 * distance)
 
 
 @cache
-def _speckle_filter() -> np.ndarray:
-    lag = np.fft.fftfreq(_SPECKLE_POINTS, 1 / _SPECKLE_POINTS) * _SPECKLE_STEP
-    return np.sqrt(np.maximum(np.fft.rfft(speckle_correlation(lag)).real, 0))
+def _isotropic_filter() -> np.ndarray:
+    lag = np.fft.fftfreq(_ISOTROPIC_POINTS, 1 / _ISOTROPIC_POINTS) * _ISOTROPIC_STEP
+    return np.sqrt(np.maximum(np.fft.rfft(isotropic_correlation(lag)).real, 0))
 
 
-def draw_speckle(
+def draw_isotropic(
     random: np.random.Generator, position: Float[np.ndarray, "ray pixel"]
 ) -> Float[np.ndarray, "ray pixel"]:
     """Isotropic scintillation of unit variance, drawn anew for each ray."""
-    white = random.normal(size=(len(position), _SPECKLE_POINTS))
-    fields = np.fft.irfft(np.fft.rfft(white) * _speckle_filter())
-    index = np.round(position / _SPECKLE_STEP).astype(int) % _SPECKLE_POINTS
+    white = random.normal(size=(len(position), _ISOTROPIC_POINTS))
+    fields = np.fft.irfft(np.fft.rfft(white) * _isotropic_filter())
+    index = np.round(position / _ISOTROPIC_STEP).astype(int) % _ISOTROPIC_POINTS
     return np.take_along_axis(fields, index, axis=1)

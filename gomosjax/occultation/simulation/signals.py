@@ -13,10 +13,14 @@ from gomosjax._base.interpolation import interpolate_cubic
 from gomosjax.occultation.forward_model import Atmosphere, Optics, transmission
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.photometer_model import band_refractivity
-from gomosjax.occultation.scintillation import Scintillation, speckle
+from gomosjax.occultation.scintillation import Scintillation, isotropic_scintillation
 from gomosjax.occultation.simulation.detector import Star
 from gomosjax.occultation.simulation.scene import TOP_KM, Track
-from gomosjax.occultation.simulation.scintillation import Layers, draw_speckle, speckle_correlation
+from gomosjax.occultation.simulation.scintillation import (
+    Layers,
+    draw_isotropic,
+    isotropic_correlation,
+)
 from gomosjax.physics.rays.refraction import (
     COLOUR_REFRACTIVITY,
     Geometry,
@@ -41,8 +45,8 @@ class Signals(NamedTuple):
 class _Traced(NamedTuple):
     spectra: Float[Array, "ray pixel"]
     tangent_km: Float[Array, "ray 2 colour"]
-    speckle_position: Float[Array, "ray pixel"]
-    speckle_amplitude: Float[Array, "ray pixel"]
+    isotropic_position: Float[Array, "ray pixel"]
+    isotropic_amplitude: Float[Array, "ray pixel"]
     photometer_correlation: Float[Array, "ray 1"]
 
 
@@ -67,7 +71,9 @@ def _trace_some(
     return _Traced(
         transmission(atmosphere, geometry, optics, pixel_nm),
         jax.vmap(lowest_km)(rays.impact_km, jnp.asarray(COLOUR_REFRACTIVITY)).T,
-        *speckle(settings, instrument, rays, geometry, sideways_km_s, exposure_s, pixel_nm),
+        *isotropic_scintillation(
+            settings, instrument, rays, geometry, sideways_km_s, exposure_s, pixel_nm
+        ),
     )
 
 
@@ -131,7 +137,7 @@ def observe(
     photometers *= layers.mean_gain(sample_km[..., :-1], sample_km[..., 1:])
 
     # Of the isotropic part, only what no photometer sees is drawn.
-    unseen = 1 - traced.photometer_correlation * speckle_correlation(traced.speckle_position)
-    residual = traced.speckle_amplitude * np.sqrt(np.maximum(unseen, 0))
-    spectra *= 1 + residual * draw_speckle(random, traced.speckle_position)
+    unseen = 1 - traced.photometer_correlation * isotropic_correlation(traced.isotropic_position)
+    residual = traced.isotropic_amplitude * np.sqrt(np.maximum(unseen, 0))
+    spectra *= 1 + residual * draw_isotropic(random, traced.isotropic_position)
     return Signals(spectra, modelled, photometers)

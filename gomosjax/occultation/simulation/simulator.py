@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import require_within
+from gomosjax._base.settings import require_within
 from gomosjax._files.simulated import PROVENANCE, parse_time
 from gomosjax.occultation.forward_model import Atmosphere, Optics
 from gomosjax.occultation.readers.common import label_identity
-from gomosjax.occultation.recipe import load_recipe
+from gomosjax.occultation.recipe import DEFAULT_RECIPE, OccultationRecipe
 from gomosjax.occultation.simulation.datasets import level1b_dataset, truth_dataset
 from gomosjax.occultation.simulation.detector import Star, read_photometers, read_spectrometer
 from gomosjax.occultation.simulation.infrared import infrared_spectra
@@ -96,7 +96,7 @@ def simulate(
         InputError: An argument is out of range.
     """
     require_within(SimpleNamespace(**locals()), **_LIMITS)
-    moment, recipe = parse_time(time), load_recipe()
+    moment, recipe = parse_time(time), OccultationRecipe.load(DEFAULT_RECIPE)
     instrument, star = recipe.instrument, Star(star_magnitude, star_temperature_k)
     flicker, counting, steering = np.random.default_rng(seed).spawn(3)
     with jax.enable_x64(True):

@@ -151,8 +151,7 @@ def from_photometers(level1b: xr.Dataset, recipe: TemperatureRecipe, settings: D
     }
     order = np.argsort(measured["height_km"])
     return Measured(
-        sounding,
+        sounding._replace(range_km=measured["height_km"][order[[0, -1]]]),
         of_occultation(view, line.obliquity_deg),
-        (measured["height_km"].min(), measured["height_km"].max()),
         {name: values[order] for name, values in windows.items()},
     )

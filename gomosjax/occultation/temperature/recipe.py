@@ -1,21 +1,27 @@
 """The settings of a temperature retrieval. The files in `retrievals/` explain each key."""
 
-import os
-from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from jaxtyping import Float
 
 from gomosjax._base.errors import InputError
-from gomosjax._base.presets import Curve, load_settings, require_curve, require_within
-from gomosjax.occultation.instrument import Instrument, load_instrument
+from gomosjax._base.recipe import Recipe
+from gomosjax._base.settings import (
+    Curve,
+    on_host,
+    require_curve,
+    require_within,
+    settings_table,
+    traced,
+)
+from gomosjax.occultation.instrument import Instrument
 
 BOTTOM_KM, TOP_KM = 4.0, 120.0
 _MOST_NODES = 600
 
 
-@dataclass(frozen=True)
+@settings_table
 class Grid:
     step_km: Curve
     top_km: float
@@ -38,11 +44,11 @@ class Grid:
         return np.array(heights_km)
 
 
-@dataclass(frozen=True)
+@settings_table
 class Optimisation:
-    background_errors: tuple[tuple[float, float], ...]
-    outlier_sigmas: float
-    chi_square_limit: float
+    background_errors: tuple[tuple[float, float], ...] = traced()
+    outlier_sigmas: float = traced()
+    chi_square_limit: float = on_host()
 
     def __post_init__(self) -> None:
         require_within(self, outlier_sigmas=(2, 1e12), chi_square_limit=(1, 1e12))
@@ -54,7 +60,7 @@ class Optimisation:
             )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Pointing:
     noise_urad: float
     wavelength_nm: float
@@ -73,7 +79,7 @@ class Pointing:
         )
 
 
-@dataclass(frozen=True)
+@settings_table
 class Delay:
     range_km: tuple[float, float]
     window_km: float
@@ -93,15 +99,13 @@ class Delay:
             raise InputError("range_km must be two increasing altitudes within 5-60 km")
 
 
-@dataclass(frozen=True)
-class TemperatureRecipe:
+@settings_table
+class TemperatureRecipe(Recipe):
+    geometry_name: ClassVar[str] = "refraction"
+
     geometry: Literal["refraction"]
-    instrument: Instrument
+    instrument: Instrument = on_host()
     grid: Grid
     optimisation: Optimisation
-    pointing: Pointing
-    delay: Delay | None
-
-
-def load_temperature_recipe(name: str | os.PathLike[str]) -> TemperatureRecipe:
-    return load_settings(TemperatureRecipe, name, "refraction", load_instrument)
+    pointing: Pointing = on_host()
+    delay: Delay | None = on_host()

@@ -1,21 +1,29 @@
 """From bending angles to temperature, as one pure function (Retscher et al., Graz).
 
-The steps are statistical optimisation, Abel inversion, hydrostatic integration and the gas law.
-Errors and kernels are carried through them by autodiff.
+1. Statistical optimisation weighs the measured bending angles against the background's.
+2. Abel inversion gives the refractive index n at the impact parameter a = n r, and so the density:
+
+       ln n(a) = (1 / pi) integral from a upward of alpha(x) / sqrt(x^2 - a^2) dx.
+
+3. The weight of the air above each level gives the pressure, and the gas law the temperature.
+
+Errors and kernels are carried through these steps by autodiff.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gomosjax._base.interpolation import cubic_weights, interpolate_cubic, node_slopes
 from gomosjax._base.precision import require_float64
 from gomosjax.occultation.temperature.recipe import Optimisation, TemperatureRecipe
+from gomosjax.oe.covariances import exponential_matrix
 from gomosjax.oe.levenberg_marquardt import solve_scaled
+from gomosjax.oe.posterior import Posterior
+from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.target_resolution import Levels, kernel_width
 from gomosjax.physics.atmosphere.background import (
     AIR_MOLECULE_KG,
@@ -29,7 +37,8 @@ from gomosjax.physics.spectroscopy.air import STANDARD_AIR_DENSITY_CM3
 
 _PA_PER_KM = 1e9 * AIR_MOLECULE_KG  # for one molecule a cm3 and 1 m/s2
 _SPREAD_NODES, _SPREAD_WEIGHTS = np.polynomial.hermite_e.hermegauss(3)
-_REWEIGHTINGS = 6
+_REWEIGHTINGS = 5
+_PLAUSIBLE_K = (100.0, 400.0)
 _CHI_SQUARE_STEPS = 4.0  # the sigma of its averaging
 
 
@@ -45,6 +54,8 @@ class Sounding(NamedTuple):
     """One over the variance."""
     common_rad: Float[ArrayLike, "sample 2"]
     """Errors that samples share, at one sigma: an offset and a drift of the pointing."""
+    range_km: Float[ArrayLike, " 2"]
+    """The impact heights that the product covers."""
     earth_radius_km: Float[ArrayLike, ""]
     surface_gravity_m_s2: Float[ArrayLike, ""]
     refractivity: Float[ArrayLike, ""]
@@ -62,16 +73,10 @@ class Air(NamedTuple):
     bending_rad: Array
 
 
-class Temperatures(NamedTuple):
+class Diagnostics(NamedTuple):
     altitude_km: Float[Array, " level"]
-    value: Air
-    background: Air
-    variance: Air
-    covariance: Float[Array, "level level"]
-    """This and the next three are of the temperature."""
-    random_variance: Float[Array, " level"]
-    averaging_kernel: Float[Array, "level level"]
-    resolution_km: Float[Array, " level"]
+    reported: Bool[Array, " level"]
+    """The levels that the samples cover, up to the recipe's top."""
     background_share: Float[Array, " level"]
     """The variance of the bending angle over that of the background."""
     chi_square: Float[Array, " level"]
@@ -84,7 +89,8 @@ class _Optimised(NamedTuple):
     covariance: Float[Array, "node node"]
     kernel: Float[Array, "node node"]
     random_covariance: Float[Array, "node node"]
-    prior_variance: float
+    prior_variance: Float[Array, ""]
+    cost: Float[Array, ""]
     misfit: Float[Array, " sample"]
     freedom: Float[Array, " sample"]
 
@@ -105,35 +111,41 @@ def _optimise(
     )
     jacobian, weight = jnp.hstack([seen, sounding.common_rad]), jnp.asarray(sounding.weight)
     excess_rad = sounding.bending_rad - seen.sum(axis=1)
-    distance_km, unit = np.abs(node_km[:, None] - node_km), np.eye(count + 2)
-    prior = unit.copy()
-    prior[:count, :count] = sum(
-        sigma**2 * np.exp(-distance_km / length_km)
+    unit = jnp.eye(count + 2)
+    background = sum(
+        exponential_matrix(sigma, nodes, length_km)
         for sigma, length_km in settings.background_errors
     )
-    precision = np.linalg.inv(prior)
+    prior = unit.at[:count, :count].set(background)
+    precision = solve_scaled(prior, unit, 0.0)
 
-    def solve(trust: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+    def hessian_and_gradient(trust: Array) -> tuple[Array, Array]:
         weighted = jacobian.T * (trust * weight)[None, :]
-        information = weighted @ jacobian
-        covariance = solve_scaled(information + precision, jnp.asarray(unit), 0.0)
-        state = covariance @ (weighted @ excess_rad)
-        misfit = weight * (excess_rad - jacobian @ state) ** 2
-        # A sample beyond the limit counts as one whose noise puts it at the limit.
-        next_trust = 1 / jnp.maximum(misfit / settings.outlier_sigmas**2, 1.0)
-        return next_trust, (state, covariance, information, misfit, trust)
+        return weighted @ jacobian + precision, weighted @ excess_rad
 
-    _, passes = jax.lax.scan(solve, jnp.ones_like(weight), None, _REWEIGHTINGS)
-    state, covariance, information, misfit, trust = (each[-1] for each in passes)
-    kernel = covariance @ information
+    def misfit_of(state: Array) -> Array:
+        return weight * (excess_rad - jacobian @ state) ** 2
+
+    def reweighted(_: Array, trust: Array) -> Array:
+        """A sample beyond the limit counts as one whose noise puts it at the limit."""
+        hessian, gradient = hessian_and_gradient(trust)
+        misfit = misfit_of(solve_scaled(hessian, gradient[:, None], 0.0)[:, 0])
+        return 1 / jnp.maximum(misfit / settings.outlier_sigmas**2, 1.0)
+
+    trust = jax.lax.fori_loop(0, _REWEIGHTINGS, reweighted, jnp.ones_like(weight))
+    hessian, gradient = hessian_and_gradient(trust)
+    covariance = solve_scaled(hessian, unit, 0.0)
+    state, posterior = covariance @ gradient, Posterior.of(covariance, precision)
+    kernel, misfit = posterior.averaging_kernel, misfit_of(state)
     by_pointing = kernel[:count, count:]  # what the fit of the offset and the drift leaves
     leverage = trust * weight * ((jacobian @ covariance) * jacobian).sum(axis=1)
     return _Optimised(
         state[:count],
         covariance[:count, :count],
         kernel[:count, :count],
-        (kernel @ covariance)[:count, :count] + by_pointing @ by_pointing.T,
-        float(prior[0, 0]),
+        posterior.noise_covariance[:count, :count] + by_pointing @ by_pointing.T,
+        prior[0, 0],
+        trust @ misfit + state @ precision @ state,
         misfit,
         jnp.where(weight > 0, 1 - leverage, 0.0),
     )
@@ -146,8 +158,15 @@ def _from_above(altitude_km: Array, values: Array) -> Array:
     return jnp.append(jnp.cumsum(layers[::-1])[::-1], 0.0)
 
 
-@partial(jax.jit, static_argnames="recipe")
-def retrieve_temperature(recipe: TemperatureRecipe, _: None, sounding: Sounding) -> Temperatures:
+def _reported(height_km: np.ndarray, range_km: Array, top_km: float) -> Array:
+    """One level at least. The lowest node above the samples still leans on one below them."""
+    index = jnp.arange(height_km.size)
+    first = jnp.minimum(jnp.sum(height_km < range_km[0]) + 1, height_km.size - 1)
+    return (index == first) | ((index > first) & (height_km <= jnp.minimum(range_km[1], top_km)))
+
+
+@jax.jit
+def retrieve_temperature(recipe: TemperatureRecipe, _: None, sounding: Sounding) -> Result:
     """Retrieve one profile. Map it over the last argument for a batch."""
     require_float64()
     node_km, earth_km = recipe.grid.height_km, jnp.asarray(sounding.earth_radius_km)
@@ -206,17 +225,29 @@ def retrieve_temperature(recipe: TemperatureRecipe, _: None, sounding: Sounding)
         :count, None
     ]
     nearby = jnp.exp(-0.5 * (steps / _CHI_SQUARE_STEPS) ** 2)
-    return Temperatures(
-        altitude_km=altitude_km,
-        value=value,
-        background=background._replace(
-            temperature_k=interpolate_cubic(altitude_km, background_km, background.temperature_k)
+    variance = jax.tree.map(lambda j: ((j @ optimised.covariance) * j).sum(axis=1), jacobian)
+    retrieved = {
+        "number_density": Retrieved(value.density_cm3, variance.density_cm3),
+        "pressure": Retrieved(value.pressure_pa, variance.pressure_pa),
+        "temperature": Retrieved(
+            value=value.temperature_k,
+            covariance=by_kelvin @ optimised.covariance @ by_kelvin.T,
+            noise_covariance=((by_kelvin @ optimised.random_covariance) * by_kelvin).sum(axis=1),
+            averaging_kernel=kernel,
+            apriori=interpolate_cubic(altitude_km, background_km, background.temperature_k),
+            resolution_km=kernel_width(kernel, Levels(background_km, jnp.ones(count, bool))),
         ),
-        variance=jax.tree.map(lambda j: ((j @ optimised.covariance) * j).sum(axis=1), jacobian),
-        covariance=by_kelvin @ optimised.covariance @ by_kelvin.T,
-        random_variance=((by_kelvin @ optimised.random_covariance) * by_kelvin).sum(axis=1),
-        averaging_kernel=kernel,
-        resolution_km=kernel_width(kernel, Levels(background_km, jnp.ones(count, bool))),
+        "bending_angle": Retrieved(
+            value.bending_rad, variance.bending_rad, apriori=background.bending_rad
+        ),
+    }
+    physical = (value.temperature_k > _PLAUSIBLE_K[0]) & (value.temperature_k < _PLAUSIBLE_K[1])
+    physical &= (value.density_cm3 > 0) & jnp.isfinite(variance.temperature_k)
+    diagnostics = Diagnostics(
+        altitude_km=altitude_km,
+        reported=_reported(node_km[:count], jnp.asarray(sounding.range_km), recipe.grid.top_km),
         background_share=jnp.diag(optimised.covariance)[:count] / optimised.prior_variance,
         chi_square=nearby @ optimised.misfit / jnp.maximum(nearby @ optimised.freedom, 1.0),
     )
+    iterations = jnp.asarray(_REWEIGHTINGS + 1)
+    return Result(retrieved, physical, optimised.cost, iterations, diagnostics)

@@ -35,8 +35,6 @@ class Measured(NamedTuple):
 
     sounding: Sounding
     variables: Variables
-    range_km: tuple[float, float]
-    """The impact heights that the output covers."""
     windows: Mapping[str, np.ndarray] | None = None
     """Of the cross-correlation, by increasing `height_km`."""
 
@@ -61,6 +59,7 @@ def sounding_of(
         padded[name][:count] = values[kept]
     return Sounding(
         **padded,
+        range_km=np.array([height_km[kept].min(initial=TOP_KM), height_km[kept].max(initial=0.0)]),
         earth_radius_km=np.float64(earth_km),
         surface_gravity_m_s2=gravity_m_s2(latitude_deg, np.zeros(())),
         refractivity=np.float64(refractivity),
@@ -69,14 +68,12 @@ def sounding_of(
     )
 
 
-def _covered(sounding: Sounding) -> tuple[float, float]:
-    height_km = np.asarray(sounding.height_km)[np.asarray(sounding.weight) > 0]
-    if height_km.size < LEAST_SAMPLES:
+def _check_count(sounding: Sounding) -> None:
+    if (count := np.count_nonzero(sounding.weight)) < LEAST_SAMPLES:
         raise InputError(
-            f"only {height_km.size} usable bending angles lie {BOTTOM_KM:g}-{TOP_KM:g} km above "
+            f"only {count} usable bending angles lie {BOTTOM_KM:g}-{TOP_KM:g} km above "
             f"the Earth's radius; {LEAST_SAMPLES} are needed"
         )
-    return height_km.min(), height_km.max()
 
 
 def _check_scale(measured: np.ndarray, model: np.ndarray, noise: np.ndarray, doubt: str) -> None:
@@ -143,7 +140,8 @@ def from_pointing(level1b: xr.Dataset, recipe: TemperatureRecipe) -> Measured:
         "common_rad": 1e-6 * common_urad * magnification[:, None],
     }
     sounding = sounding_of(samples, view.earth_km, view.place[0], refractivity, view.air.background)
-    return Measured(sounding, of_occultation(view, line.obliquity_deg), _covered(sounding))
+    _check_count(sounding)
+    return Measured(sounding, of_occultation(view, line.obliquity_deg))
 
 
 def _scalar(row: xr.Dataset, name: str, units: str, least: float, most: float) -> float:
@@ -178,10 +176,10 @@ def from_table(row: xr.Dataset, recipe: TemperatureRecipe) -> Measured:
     time = row.datetime.values.ravel()[0]
     background = modelled_background(time, latitude, longitude)
     sounding = sounding_of(samples, earth_km, latitude, refractivity, background)
-    covered = _covered(sounding)
+    _check_count(sounding)
     rays = Refraction.of(background, refractivity, earth_km)
     table = rays.impact_km(ALTITUDE_KM), rays.bending_rad(ALTITUDE_KM)
     model_rad = np.interp(impact_km[known], *table, left=0.0)
     doubt = "check their sign and unit, and the Earth's radius"
     _check_scale(bending_rad[known], model_rad, noise_rad[known], doubt)
-    return Measured(sounding, of_place(time, latitude, longitude), covered)
+    return Measured(sounding, of_place(time, latitude, longitude))

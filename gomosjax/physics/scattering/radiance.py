@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from gomosjax._base.errors import InputError
 from gomosjax._base.precision import as_float64
-from gomosjax._base.presets import require_within
+from gomosjax._base.settings import require_within
 from gomosjax.physics.scattering.acceleration import Acceleration
 from gomosjax.physics.scattering.beams import Angles, Sphericity, trace
 from gomosjax.physics.scattering.columns import Column, each_wavelength

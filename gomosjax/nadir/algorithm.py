@@ -1,6 +1,6 @@
-"""The jobs and rows of a nadir retrieval."""
+"""A nadir recipe as the driver runs it."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -8,27 +8,23 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._driver.algorithm import Job
 from gomosjax._driver.batches import Work
 from gomosjax._driver.programs import Program
 from gomosjax._driver.sources import Source
-from gomosjax._driver.stream import Job, Outcome, judge_rows
-from gomosjax._files.conventions import Status
+from gomosjax._files.conventions import Status, Variables
 from gomosjax._files.places import Region
 from gomosjax._files.products import NADIR_SPECTRA, Wanted
 from gomosjax.nadir.coadding import coadd
+from gomosjax.nadir.function import NadirFunction
 from gomosjax.nadir.inputs import GroundPixel
 from gomosjax.nadir.measurements import Measurement, measurements
 from gomosjax.nadir.prepare import Prepared, prepare, screen_geometry
-from gomosjax.nadir.product import (
-    SPECTRA,
-    Row,
-    retrieved_row,
-    to_dataset,
-    unretrieved_row,
-)
-from gomosjax.nadir.results import Ozone, Result
+from gomosjax.nadir.product import RowLayout
+from gomosjax.nadir.results import Diagnostics
 from gomosjax.nadir.retrieval import retrieve_pixel
 from gomosjax.nadir.setup import Context, NadirSetup
+from gomosjax.oe.retrieved import Result
 
 Adjust = Callable[[int, GroundPixel], GroundPixel]
 """Changes the ground pixel of a row before it is retrieved."""
@@ -42,7 +38,9 @@ def _pixels(context: Context, dataset: xr.Dataset, region: Region | None) -> Ite
     return coadd(pixels, *instrument.coadding, lambda p: screen_geometry(recipe, p) == Status.OK)
 
 
-class NadirMethod:
+class NadirAlgorithm:
+    measurement_name = "ground pixel"
+    function_type = NadirFunction
     inputs_per_task = 1
 
     def __init__(
@@ -57,35 +55,28 @@ class NadirMethod:
                 f"the region must be south, north, west and east in degrees, not {region}"
             )
         self._setup, self._region, self._fits, self._adjust = setup, region, fits, adjust
-        self.attributes = setup.attributes
+        self.recipe, self.attributes = setup.recipe, setup.attributes
         bounds = None if region is None else np.asarray(region, float)
         self.settings = setup.settings | {"region": bounds, "fits": fits}
 
     @property
     def program(self) -> Program:
-        return Program(retrieve_pixel, self._setup.recipe, (Result, Ozone))
+        return Program(retrieve_pixel, self.recipe, (Diagnostics,))
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
         return source.load(NADIR_SPECTRA, part=Wanted(self._region))
 
-    def jobs(self, name: str, dataset: xr.Dataset, outcome: Outcome) -> Iterator[Job]:
-        def finish(measurement: Measurement, prepared: Prepared | Status, result: Result) -> None:
-            if isinstance(prepared, Status):
-                row = unretrieved_row(measurement, prepared)
-            else:
-                row = retrieved_row(context, measurement, prepared, result)
-            # Spectra are most of a row, and an orbit has many rows.
-            kept = {k: v for k, v in row.items() if self._fits or k not in SPECTRA}
-            outcome.rows.append(kept | {"source_product": Path(name).name})
+    def prepare(self, name: str, dataset: xr.Dataset) -> Iterator[Job]:
+        def rows(
+            measurement: Measurement, prepared: Prepared | Status, result: Result | None
+        ) -> list[Variables]:
+            return [layout.row(measurement, prepared, result)]
 
         context = self._setup.context(dataset)
+        layout = RowLayout(context, self._setup.cross_sections, Path(name).name, self._fits)
         for number, measurement in enumerate(_pixels(context, dataset, self._region)):
             prepared, work = prepare(context, measurement), None
             if not isinstance(prepared, Status):
                 pixel = self._adjust(number, prepared.pixel) if self._adjust else prepared.pixel
                 work = Work(context.tables, pixel)
-            yield partial(finish, measurement, prepared), work
-        yield partial(judge_rows, name, "ground pixel", outcome), None
-
-    def to_dataset(self, rows: Sequence[Row]) -> xr.Dataset:
-        return to_dataset(self._setup.recipe, self._setup.cross_sections, rows, self._fits)
+            yield Job(work, partial(rows, measurement, prepared))
