@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from hitran_support import LINE_FILES, quietly
+from hitran_support import LINE_FILES, made_up_ozone_band, quietly
 from jaxtyping import install_import_hook
 
 import gomosjax
@@ -102,6 +102,11 @@ def profiles(level1b_file):
 def line_files(shared):
     folder = shared / "data/spectroscopy/hitran"
     return {gas: folder / name for gas, name in LINE_FILES.items()}
+
+
+@pytest.fixture(scope="session")
+def band(tmp_path_factory):
+    return made_up_ozone_band(tmp_path_factory.mktemp("lines"))
 
 
 @pytest.fixture(scope="session")

@@ -65,3 +65,15 @@ def made_up_band(path, molecule, range_per_cm, strongest_cm, count=60, seed=0):
     )
     path.write_text("".join(record(molecule, *line) + "\n" for line in lines))
     return path
+
+
+def made_up_ozone_band(folder):
+    """Random lines with about the strength of the real band at 9.6 micrometres."""
+    parts = [
+        (3, (1020, 1068), 5e-20, 500),
+        (1, (1020, 1080), 2e-24, 12),
+        (2, (1050, 1080), 2e-23, 12),
+    ]
+    text = "".join(made_up_band(folder / "part", *part).read_text() for part in parts)
+    (folder / "made-up.par").write_text(text)
+    return folder / "made-up.par"

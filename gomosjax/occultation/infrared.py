@@ -133,7 +133,7 @@ def _fit_spectra(
     rays = paths.levels.used, measured, path_cm
     groups = jax.tree.map(lambda array: array.reshape(-1, _GROUP, *array.shape[1:]), rays)
     results = jax.lax.map(unless_padding, groups)
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), results)
+    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), results)
 
 
 def retrieve_from_lines(

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from hitran_support import made_up_band, record
+from hitran_support import record
 from ozone_support import COLUMN, rms, rows
 from scipy.special import expn
 from support import write_recipe
@@ -31,20 +31,6 @@ limits.least_dfs = 1.5
 
 def kelvin_of(radiance, per_cm=PER_CM):
     return thermal.brightness_temperature(per_cm, radiance)
-
-
-@pytest.fixture(scope="module")
-def band(tmp_path_factory):
-    """Random lines with about the strength of the real band. They are no spectroscopy."""
-    folder = tmp_path_factory.mktemp("lines")
-    parts = [
-        (3, (1020, 1068), 5e-20, 500),
-        (1, (1020, 1080), 2e-24, 12),
-        (2, (1050, 1080), 2e-23, 12),
-    ]
-    text = "".join(made_up_band(folder / "part", *part).read_text() for part in parts)
-    (folder / "made-up.par").write_text(text)
-    return folder / "made-up.par"
 
 
 @pytest.fixture(scope="module")
