@@ -33,7 +33,7 @@ def keeps(old, new):
 
 def test_public_surface_is_listed_and_keeps_all_that_was():
     """Add a line for what is new or has grown. No line may ever go or change."""
-    tool = runpy.run_path(Path(__file__).parents[1] / "tools/build_reference.py")
+    tool = runpy.run_path(Path(__file__).parents[1] / "tools/list_surface.py")
     listed = (RELEASED / "surface.txt").read_text("utf-8").splitlines()
     now = {tokens(line)[0]: line for line in tool["surface"]()}
     assert not set(now.values()) - set(listed)

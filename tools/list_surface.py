@@ -1,16 +1,10 @@
-"""Build `docs/reference` from the docstrings; with `--check`, fail if it is out of date.
+"""Print all that is public, as `tests/released/surface.txt` holds it."""
 
-`--surface` prints all that is public, as `tests/released/surface.txt` holds it.
-"""
-
-import argparse
 import dataclasses
 import enum
 import inspect
 import re
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
@@ -26,7 +20,6 @@ from gomosjax.occultation.recipe import Recipe
 from gomosjax.occultation.temperature.recipe import TemperatureRecipe
 from gomosjax.thermal.recipe import ThermalRecipe
 
-FOLDER = Path(__file__).parents[1] / "docs/reference"
 METHODS = {
     "Acceleration": ["plan"],
     "Estimate": ["covariance", "uncertainty", "degrees_of_freedom", "slices", "to_xarray"],
@@ -96,32 +89,6 @@ def entries(module: ModuleType) -> Iterator[tuple[str, str, Any]]:
                 yield f"{thing.__name__}.{method}", _call(member), member
 
 
-def _markdown(thing: Any) -> str:
-    """Google's sections become lists."""
-    text = re.sub(r"\n {8}", " ", inspect.getdoc(thing) or "")
-    text = re.sub(r"^(Args|Attributes|Returns|Raises):$", r"**\1**\n", text, flags=re.MULTILINE)
-    text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.MULTILINE).replace("\n    ", "\n")
-    if inspect.isclass(thing):
-        fields = re.findall(r'\n    (\w+)(?:: | = ).*\n    """(.*)"""', inspect.getsource(thing))
-        if issubclass(thing, enum.Enum):
-            fields = [
-                (code.name, f"{code.value}. {dict(fields).get(code.name, '')}") for code in thing
-            ]
-        text += "\n\n" + "".join(f"- `{name}`: {about.strip()}\n" for name, about in fields)
-    return text.strip()
-
-
-def page(module: ModuleType) -> str:
-    parts = [
-        f"# `{module.__name__}`",
-        "<!-- Built from the docstrings by tools/build_reference.py. -->",
-        _markdown(module),
-    ]
-    for name, call, thing in entries(module):
-        parts += [f"## {name}", f"`{name.split()[0]}{call}`" if call else "", _markdown(thing)]
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
 def _keys(settings: type, name: str) -> Iterator[str]:
     own, tables = [], []
     for key, kind in get_type_hints(settings).items():
@@ -153,21 +120,5 @@ def surface() -> list[str]:
     return lines + [line for name, recipe in _RECIPES.items() for line in _keys(recipe, name)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--check", action="store_true")
-    parser.add_argument("--surface", action="store_true")
-    arguments = parser.parse_args()
-    if arguments.surface:
-        print(*surface(), sep="\n")
-        return
-    for module in modules():
-        path, text = FOLDER / f"{module.__name__.rpartition('.')[2]}.md", page(module)
-        if not arguments.check:
-            path.write_text(text, "utf-8")
-        elif not path.exists() or path.read_text("utf-8") != text:
-            sys.exit(f"{path} is out of date; run python tools/build_reference.py")
-
-
 if __name__ == "__main__":
-    main()
+    print(*surface(), sep="\n")
