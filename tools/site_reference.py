@@ -6,10 +6,13 @@ public package, so that the pages need not say in which internal module it is de
 
 import inspect
 import runpy
+import sys
 from pathlib import Path
 
 import griffe
 
+# Griffe reads this clone, so the same code must be imported, whatever else is installed.
+sys.path.insert(0, str(Path(__file__).parents[1]))
 SURFACE = runpy.run_path(str(Path(__file__).with_name("list_surface.py")))
 
 
