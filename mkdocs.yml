@@ -34,8 +34,10 @@ nav:
       - cross-sections.md
       - large-runs.md
   - Your own work:
-      - Optimal estimation: estimation.md
+      - recipes.md
       - sensitivities.md
+      - instruments.md
+      - Optimal estimation: estimation.md
       - extending.md
   - Forward models:
       - Occultation: forward-model.md

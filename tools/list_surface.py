@@ -11,37 +11,52 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import typer
 
 import gomosjax
+from gomosjax._api.algorithms import RECIPE_TYPES
 from gomosjax._cli import app
-from gomosjax.level3.recipe import MergeRecipe
-from gomosjax.limb.recipe import LimbRecipe
-from gomosjax.nadir.recipe import NadirRecipe
-from gomosjax.occultation.function import Profiles
-from gomosjax.occultation.recipe import Recipe
-from gomosjax.occultation.temperature.recipe import TemperatureRecipe
-from gomosjax.thermal.recipe import ThermalRecipe
+from gomosjax._driver.function import Profiles
+from gomosjax.limb import function as limb
+from gomosjax.nadir import function as nadir
+from gomosjax.occultation.temperature.function import TemperatureInputs
+from gomosjax.physics.line_shapes import LineShape
+from gomosjax.thermal import function as thermal
 
 METHODS = {
     "Acceleration": ["plan"],
     "Estimate": ["covariance", "uncertainty", "degrees_of_freedom", "slices", "to_xarray"],
     "LineList": ["gas", "where"],
+    "LineShape": ["widened"],
     "LineSpectrum": ["__call__"],
     "LineTable": ["__call__"],
     "Optics": ["tabulate"],
     "Problem": ["origin", "to_state", "cost", "log_posterior"],
+    "Recipe": ["replace", "to_toml"],
+    "Scene": ["replace"],
+    "StateElement": ["prior", "apply"],
     "RetrievalFunction": ["__call__", "pixel_nm", "background_km", "cross_section_nm"],
 }
 """Any other method is internal."""
-OPAQUE = {"Acceleration", "Covariance", "Estimate", "Optics", "RetrievalFunction", "Smoothness"}
-"""Only our functions make these, so their constructors are internal."""
-_INTERNAL_RESULTS = {"Covariance", "Smoothness"}
-_RECIPES = {
-    "occultation": Recipe,
-    "refraction": TemperatureRecipe,
-    "nadir": NadirRecipe,
-    "limb": LimbRecipe,
-    "thermal": ThermalRecipe,
-    "merge": MergeRecipe,
+OPAQUE = {
+    "Acceleration",
+    "Covariance",
+    "Estimate",
+    "Optics",
+    "RetrievalFunction",
+    "Smoothness",
+    "LineShape",
+    "Recipe",
+    "Scene",
+    "StateElement",
 }
+"""Only our functions or subclasses make these, so their constructors are internal."""
+_INTERNAL_RESULTS = {"Covariance", "Smoothness"}
+_FURTHER_RESULTS = {
+    "gomosjax": [Profiles, LineShape],
+    "gomosjax.occultation": [Profiles, TemperatureInputs],
+    "gomosjax.nadir": [nadir.Inputs],
+    "gomosjax.limb": [limb.Inputs],
+    "gomosjax.thermal": [thermal.Inputs],
+}
+"""Types that users meet, though no signature names them."""
 
 
 def modules() -> list[ModuleType]:
@@ -68,7 +83,6 @@ def _results(function: Any) -> list[type]:
     """Our own types that it returns."""
     returned = inspect.signature(function).return_annotation
     kinds = [k for k in get_args(returned) or [returned] if inspect.isclass(k)]
-    kinds += [Profiles] * (function.__name__ == "differentiable")
     own = [kind for kind in kinds if kind.__module__.startswith("gomosjax")]
     return [kind for kind in own if kind.__name__ not in _INTERNAL_RESULTS]
 
@@ -80,20 +94,24 @@ def entries(module: ModuleType) -> Iterator[tuple[str, str, Any]]:
     for thing in own:
         if callable(thing) and not inspect.isclass(thing):
             named |= {f"{k.__name__} (a result)": k for k in _results(thing) if k not in own}
+    named |= {f"{k.__name__} (a result)": k for k in _FURTHER_RESULTS.get(module.__name__, ())}
     for name, thing in named.items():
         if not inspect.ismodule(thing):
             yield name, _call(thing), thing
             for method in METHODS.get(thing.__name__, ()):
-                member = inspect.getattr_static(thing, method)
+                if (member := inspect.getattr_static(thing, method, None)) is None:
+                    continue
                 member = member if isinstance(member, property) else getattr(thing, method)
                 yield f"{thing.__name__}.{method}", _call(member), member
 
 
 def _keys(settings: type, name: str) -> Iterator[str]:
     own, tables = [], []
-    for key, kind in get_type_hints(settings).items():
+    hints = get_type_hints(settings)
+    for key, kind in ((field.name, hints[field.name]) for field in dataclasses.fields(settings)):
         kinds = [kind, *get_args(kind), *(k for each in get_args(kind) for k in get_args(each))]
-        if table := next(filter(dataclasses.is_dataclass, kinds), None):
+        table = next(filter(dataclasses.is_dataclass, kinds), None)
+        if table and key != "elements":
             tables += _keys(table, f"{name}.{key}")
         else:
             own.append(
@@ -117,7 +135,7 @@ def surface() -> list[str]:
         flags = (flag for p in command.params for flag in p.opts + p.secondary_opts)
         lines.append(f"$ gomosjax {name} {' '.join(flags)}")
     lines.append(f"recipes: {' '.join(gomosjax.recipes())}")
-    return lines + [line for name, recipe in _RECIPES.items() for line in _keys(recipe, name)]
+    return lines + [line for name, recipe in RECIPE_TYPES.items() for line in _keys(recipe, name)]
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from gomosjax._files.products import LEVEL1B, Wanted, content_of, read
 from gomosjax.lines.bands import read_bands
 from gomosjax.occultation.band_tables import band_optics
 from gomosjax.occultation.error_budget import systematic_errors
-from gomosjax.occultation.function import Inputs, OccultationFunction
+from gomosjax.occultation.function import Inputs, RetrievalFunction
 from gomosjax.occultation.inputs import Tables, tabulate
 from gomosjax.occultation.level1.prepare import Prepared, prepare
 from gomosjax.occultation.level1.records import split_occultations
@@ -55,7 +55,7 @@ def profile_jobs(
 class OccultationAlgorithm:
     measurement_name = "occultation"
     inputs_per_task = 8
-    function_type = OccultationFunction
+    function_type = RetrievalFunction
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class OccultationAlgorithm:
     def _rows(self, source: str, prepared: Prepared, result: Result) -> list[Variables]:
         systematic = None
         if self._extras.error_budget:
-            function = OccultationFunction(self.recipe, self.tables, prepared.occultation)
+            function = RetrievalFunction(self.recipe, self.tables, prepared.occultation)
             with jax.enable_x64(True):
                 systematic = jax.device_get(systematic_errors(function))
         return [
@@ -133,7 +133,7 @@ def differentiable(
     *,
     recipe: RecipeLike = DEFAULT_RECIPE,
     cross_sections: CrossSections | None = None,
-) -> tuple[OccultationFunction, Inputs]:
+) -> tuple[RetrievalFunction, Inputs]:
     """`gomosjax.differentiable` for one occultation and an ultraviolet-visible recipe.
 
     Raises:

@@ -6,11 +6,11 @@ from jaxtyping import Array, Float
 
 from gomosjax._base.interpolation import node_slopes
 from gomosjax._base.settings import for_device
-from gomosjax.occultation.function import Inputs, OccultationFunction
+from gomosjax.occultation.function import Inputs, RetrievalFunction
 from gomosjax.occultation.paths import trace_paths
 
 
-def _mistakes(function: OccultationFunction) -> dict[str, Inputs]:
+def _mistakes(function: RetrievalFunction) -> dict[str, Inputs]:
     """By how much each input is too high, at one sigma."""
     inputs, sigma = function.inputs(), function.recipe.systematic
     none = jax.tree.map(jnp.zeros_like, inputs)
@@ -30,7 +30,7 @@ def _mistakes(function: OccultationFunction) -> dict[str, Inputs]:
 
 
 @jax.jit
-def systematic_errors(function: OccultationFunction) -> dict[str, Float[Array, "species level"]]:
+def systematic_errors(function: RetrievalFunction) -> dict[str, Float[Array, "species level"]]:
     """The signed error of each profile, at the altitudes that it reports, from each source."""
     inputs, mistakes = function.inputs(), _mistakes(function)
     level_km = trace_paths(function.measurement).levels.position

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gomosjax._driver.function import Profiles, RetrievalFunction, padded_alike
+from gomosjax._driver import function
+from gomosjax._driver.function import Profiles, padded_alike
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.retrieval import retrieve_occultation
@@ -34,8 +35,8 @@ class Inputs(NamedTuple):
     """Empty for the two-step recipes."""
 
 
-class OccultationFunction(RetrievalFunction):
-    """The `RetrievalFunction` of an occultation recipe."""
+class RetrievalFunction(function.RetrievalFunction):
+    """That of an occultation recipe, which also gives the axes of its `Inputs`."""
 
     @property
     def pixel_nm(self) -> Float[Array, " pixel"]:

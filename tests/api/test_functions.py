@@ -166,10 +166,8 @@ def test_gradient_matches_finite_differences(geometry, band, measured):
     if geometry == "nadir":
         tight = {"max_iterations": 30, "state_tolerance": 1e-12}
         options = {"recipe": {"extends": "godfit", "iteration": tight}}
-    function, inputs = differentiable(
-        measurements[-1].isel(time=slice(1) if geometry != "temperature" else slice(None)),
-        **options,
-    )
+    given = measurements[-1] if geometry == "temperature" else measurements[-1].isel(time=[0])
+    function, inputs = differentiable(given, **options)
     at = jax.tree.map(jnp.asarray, (inputs, function.recipe))
 
     @jax.jit

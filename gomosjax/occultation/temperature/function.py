@@ -11,7 +11,7 @@ from gomosjax.occultation.temperature.recipe import TemperatureRecipe
 from gomosjax.occultation.temperature.retrieval import Sounding, retrieve_temperature
 
 
-class Inputs(NamedTuple):
+class TemperatureInputs(NamedTuple):
     """The bending angles are those that the pointing, the photometers or a table gave."""
 
     bending_rad: Float[Array, " sample"]
@@ -29,11 +29,13 @@ class TemperatureFunction(RetrievalFunction):
     def padded(cls, measurements: Sequence[Sounding]) -> list[Sounding]:
         return padded_alike(measurements, with_zeros=("weight",))
 
-    def inputs(self) -> Inputs:
-        return Inputs._make(jnp.asarray(getattr(self.measurement, name)) for name in Inputs._fields)
+    def inputs(self) -> TemperatureInputs:
+        return TemperatureInputs._make(
+            jnp.asarray(getattr(self.measurement, name)) for name in TemperatureInputs._fields
+        )
 
-    def evaluate(self, recipe: TemperatureRecipe, inputs: Inputs) -> Profiles:
-        changes = {name: getattr(inputs, name) for name in Inputs._fields}
+    def evaluate(self, recipe: TemperatureRecipe, inputs: TemperatureInputs) -> Profiles:
+        changes = {name: getattr(inputs, name) for name in TemperatureInputs._fields}
         result = retrieve_temperature(recipe, None, self.measurement._replace(**changes))
         valid = result.converged & result.diagnostics.reported
         return Profiles.of(result.diagnostics.altitude_km, result.retrieved, {}, valid, result.cost)
