@@ -48,6 +48,9 @@ class Solution(NamedTuple):
     outcome: Int[Array, " *batch"]
     cost_history: Float[Array, " *batch iteration"]
     """Of the best state after each iteration, then NaN. It is empty unless it was asked for."""
+    last_step: Float[Array, " *batch state"]
+    """The undamped step that ends a converged search; it has no derivative. The model was last
+    evaluated at `state - last_step`."""
 
 
 def solve_scaled(
@@ -85,7 +88,14 @@ def levenberg_marquardt(
     """Minimise a sum of squares, with Marquardt's scaling of the damping.
 
     The iteration has converged when each tolerance that is given is met. A last, undamped step
-    is then taken without another call of the model.
+    is then taken without another call of the model, so `cost` is a prediction, and `covariance`
+    is that before the step. Two things are left to the caller; `solve` checks both.
+
+    - The last step is short against the uncertainty. Where the model is nearly flat, as for a
+      saturated absorber, that can be a long way, and the model may not fit at its end. The
+      covariance is then large too. If you evaluate a new one at `state`, check the cost there.
+    - A singular Hessian may pass for a regular one by rounding. The variances are then huge, but
+      a gain or a noise covariance made from them can be small and wrong.
 
     The solution is differentiated implicitly, in whatever `linearise` closes over. That of a
     failure has the derivative zero, so that it cannot spoil a sum over a batch.
@@ -211,6 +221,7 @@ def _minimise(linearise: Linearise, start: Array, *, policy: _Policy) -> Solutio
         iterations=last.iterations,
         outcome=jnp.where(converged, Outcome.CONVERGED.value, failure),
         cost_history=last.cost_history,
+        last_step=step,
     )
 
 
@@ -244,4 +255,5 @@ def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[So
     _, equations = eqx.filter_jvp(lambda f, x: f(x), (linearise, state), (change, move))
     moved = move, -covariance @ equations.hessian @ covariance, equations.cost
     tangents = [jnp.where(good, x, 0.0) for x in moved]
-    return solution, Solution._make([*tangents, None, None, jnp.zeros_like(solution.cost_history)])
+    held = map(jnp.zeros_like, (solution.cost_history, solution.last_step))
+    return solution, Solution._make([*tangents, None, None, *held])

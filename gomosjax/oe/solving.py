@@ -23,6 +23,7 @@ from gomosjax.oe.problem import Problem, differentiate
 from gomosjax.oe.status import Status
 
 _METHODS = ("levenberg-marquardt", "gauss-newton")
+_MOST_VARIANCE_INFLATION = 1e13  # rounding errors of 1e-16 in the Hessian grow by this factor
 
 
 @eqx.filter_jit
@@ -101,10 +102,38 @@ def solve(
     for code, found in faults.items():
         status = jnp.where(jnp.stack(list(found.values())).any(), code.value, status)
     free = jnp.where(status == Status.CONVERGED.value, solution.state, jax.lax.stop_gradient(first))
-    return _characterise(problem, free, status, jax.lax.stop_gradient(solution))
+    search = jax.lax.stop_gradient(solution)
+    highest_cost = _highest_final_cost(search, problem.mask.sum(), cost_tolerance)
+    return _characterise(problem, free, status, search, highest_cost)
 
 
-def _characterise(problem: Problem, free: Array, status: Array, search: Solution) -> Estimate:
+def _highest_final_cost(search: Solution, samples: Array, cost_tolerance: float | None) -> Array:
+    """The cost above which the search's last step, which it did not evaluate, has overshot.
+
+    That step may raise the cost by one, which is one standard deviation, and by as much as it
+    promised to lower it. Both are scaled up by the chi-square per sample of a poor fit, whose
+    Gauss-Newton steps are less exact. A rise within the tolerance on the cost is allowed too.
+    """
+    accepted = search.cost_history[search.iterations - 1]
+    promised = accepted - search.cost
+    rise = (1 + promised) * jnp.maximum(accepted / samples, 1.0)
+    return accepted + rise + (cost_tolerance or 0.0) * accepted
+
+
+def _is_determined(hessian: Array, covariance: Array) -> Array:
+    """Whether the covariance is more than rounding, which can let a singular Hessian be inverted.
+
+    The sum of the variance inflation factors S_ii H_ii is at least one over the least eigenvalue
+    of the Hessian scaled to a unit diagonal. It depends on no unit, nor on a prior's width as such.
+    """
+    inflation = jnp.diag(covariance) @ jnp.diag(hessian)
+    return jnp.isfinite(covariance).all() & (inflation < _MOST_VARIANCE_INFLATION)
+
+
+def _characterise(
+    problem: Problem, free: Array, status: Array, search: Solution, highest_cost: Array
+) -> Estimate:
+    """Evaluate the model at the final state, check that state, and give its error budget."""
     space, precision = problem.space, problem.space.precision()
     flat, to_state = space.from_free(free), jax.jacfwd(space.from_free)(free)
     model, jacobian = problem.linearised(flat)
@@ -140,13 +169,17 @@ def _characterise(problem: Problem, free: Array, status: Array, search: Solution
         "free_covariance": free_covariance,
     }
     converged = status == Status.CONVERGED.value
-    finite = jnp.isfinite(cost) & jnp.isfinite(free_covariance).all()
+    overshot = converged & ~(cost <= highest_cost)
+    finite = jnp.isfinite(cost) & _is_determined(hessian, free_covariance)
+    status = jnp.where(overshot, Status.STEP_LIMIT.value, status)
     status = jnp.where(converged & ~finite, Status.NOT_FINITE.value, status)
-    results = jax.tree.map(lambda array: jnp.where(converged & finite, array, jnp.nan), results)
+    good = status == Status.CONVERGED.value
+    results = jax.tree.map(lambda array: jnp.where(good, array, jnp.nan), results)
+    best = jnp.where(overshot, search.state - search.last_step, search.state)
     return Estimate(
         status=status,
         iterations=search.iterations,
-        last_state=jax.lax.stop_gradient(space.unflatten(space.from_free(search.state))),
+        last_state=jax.lax.stop_gradient(space.unflatten(space.from_free(best))),
         cost_history=search.cost_history,
         space=space.labels_only(),
         **results,

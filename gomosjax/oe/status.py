@@ -10,6 +10,7 @@ class Status(IntEnum):
 
     CONVERGED = Outcome.CONVERGED.value
     STEP_LIMIT = Outcome.STEP_LIMIT.value
+    """The iterations ran out, or the model is so nonlinear that the last step raised the cost."""
     NOT_FINITE = Outcome.NOT_FINITE.value
     """The measurement or the model is not finite, or nothing determines part of the state."""
     BAD_NOISE = 4

@@ -69,3 +69,31 @@ def test_a_failed_search_can_be_looked_at_and_continued():
         np.isfinite(costs).sum() == found.iterations
         and (np.diff(costs[: found.iterations]) < 0).all()
     )
+
+
+def test_a_state_that_nothing_determines_has_not_converged():
+    time = np.linspace(0, 1, 20)
+
+    def fit(slope, bend):
+        jacobian = jnp.stack([time, slope * time + 1 + bend * time**2, np.ones(20)], axis=1)
+        measured, prior = jacobian @ np.array([1.0, 2, 3]), oe.Prior(np.zeros(3))
+        found = oe.solve(oe.Problem(lambda x: jacobian @ x, measured, oe.diagonal(0.01), prior))
+        return found.status, found.uncertainty, jacobian
+
+    # Cholesky's factorisation succeeds by rounding for some of the slopes.
+    slopes, bends = np.r_[np.linspace(0.3, 5, 31), 1.0], np.r_[np.zeros(31), 1e-4]
+    status, sigma, jacobian = jax.vmap(fit)(slopes, bends)
+    assert status.tolist() == [oe.Status.NOT_FINITE] * 31 + [oe.Status.CONVERGED]
+    expected = 0.01 * np.linalg.norm(np.linalg.pinv(jacobian[-1]), axis=1)
+    assert_allclose(sigma[-1], expected, rtol=1e-3)
+
+
+def test_a_last_step_that_overshoots_has_not_converged():
+    def fit(measured):
+        problem = oe.Problem(lambda x: jnp.exp(-x), measured, oe.diagonal(0.01), oe.Prior(10.0))
+        return oe.solve(problem)
+
+    # At 10 the model is so flat that a tenth of a standard deviation leads to -8.8.
+    found = jax.vmap(fit)(jnp.array([9e-4, 1e-4, 0.5]))
+    assert found.status.tolist() == [oe.Status.STEP_LIMIT] + [oe.Status.CONVERGED] * 2
+    assert np.isnan(found.state[0]) and found.last_state[0] == pytest.approx(10.0)
