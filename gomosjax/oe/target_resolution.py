@@ -48,8 +48,18 @@ def kernel_width(
 ) -> Float[Array, " level"]:
     """Full width at half maximum of each row, taken per unit length and linear between levels.
 
-    Where the end of the grid cuts a row off, the width is twice its other half.
+    Where the end of the grid cuts a row off, the width is twice its other half. A row that falls
+    to half its peak on neither side, or has no positive peak, resolves nothing: its width is the
+    span of the grid.
     """
+    width = _width_at_half_maximum(averaging_kernel, levels)
+    peak = jnp.where(levels.used[None, :], averaging_kernel, 0.0).max(axis=1)
+    span = levels.position[levels.used.sum() - 1] - levels.position[0]
+    return jnp.where(levels.used & ((width == 0) | (peak <= 0)), span, width)
+
+
+def _width_at_half_maximum(averaging_kernel: Array, levels: Levels) -> Array:
+    """It is zero for a row that never falls to half its peak."""
     position, index = levels.position, jnp.arange(levels.position.size)
     rows = jnp.where(levels.used[None, :], averaging_kernel / levels.thickness[None, :], 0.0)
     peak = jnp.argmax(rows, axis=1)
@@ -122,7 +132,8 @@ def tune_strength(
 
     def correct(_: Array, log_change: Array) -> Array:
         kernel = _solve(information, first_guess * jnp.exp(log_change), levels, information)
-        width = kernel_width(kernel * scale[:, None] / scale[None, :], levels)
+        # A row without a width does not steer the tuning.
+        width = _width_at_half_maximum(kernel * scale[:, None] / scale[None, :], levels)
         shortfall = jnp.log(target_width / jnp.where(width > 0, width, target_width))
         return jnp.clip(log_change + 5 * nearby @ shortfall, -_TUNING_RANGE, _TUNING_RANGE)
 

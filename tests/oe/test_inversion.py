@@ -138,3 +138,9 @@ def test_series_for_cosine_and_sine():
     values, slopes = jax.jvp(cosine_and_sine, (angle,), (np.ones_like(angle),))
     wanted = np.cos(angle), np.sin(angle), -np.sin(angle), np.cos(angle)
     assert (np.abs(np.subtract([*values, *slopes], wanted)) < 1e-15 * (1 + np.abs(angle))).all()
+
+
+def test_a_kernel_that_resolves_nothing_is_as_wide_as_the_grid():
+    levels = Levels(jnp.arange(10.0, 22.0, 2.0), jnp.arange(6) < 5)
+    kernel = jnp.eye(6).at[0].set(0.2).at[1].set(0.0).at[3].set(-0.1 - jnp.arange(6) / 9)
+    np.testing.assert_allclose(kernel_width(kernel, levels)[:4], [8, 8, 2, 8])
