@@ -14,26 +14,47 @@ from gomosjax.oe.linalg import cholesky, log_determinant, solve_lower
 from gomosjax.oe.problem import Problem
 
 _AT_ONCE = 16
+_TURNS = 2
 
 
 @eqx.filter_jit
 def nonlinearity(problem: Problem, estimate: Estimate) -> Float[Array, ""]:
     """How far the model bends within the posterior uncertainty (Rodgers 2000, section 5.1).
 
-    The state is moved both ways by each of the posterior's error patterns, the columns of its
-    Cholesky factor in free coordinates. The result is the largest chi-square of the model's
+    The state is moved both ways, by one standard deviation, along each of the posterior's error
+    patterns, the columns of its Cholesky factor in free coordinates. A product of two elements
+    bends along neither of them, so a combination of all patterns is tried too, and turned a few
+    times towards the direction that bends most. The result is the largest chi-square of the model's
     departure from a straight line. Well below one, the linear errors and kernels hold.
     """
+    space, patterns = problem.space, cholesky(estimate.free_covariance)
 
-    def model(free: Array) -> Array:
-        return problem.model(problem.space.from_free(free))
+    def linearised(weights: Array) -> tuple[Array, Array]:
+        """The whitened model at this combination of the patterns, and its Jacobian by those."""
+        free = estimate.free + patterns @ weights
+        model, jacobian = problem.linearised(space.from_free(free))
+        by_pattern = jacobian @ jax.jacfwd(space.from_free)(free) @ patterns
+        return problem.whiten(model[:, None])[:, 0], problem.whiten(by_pattern)
 
-    def departure(pattern: Array) -> Array:
-        centre, linear = jax.jvp(model, (estimate.free,), (pattern,))
-        bent = model(estimate.free + pattern) - centre - linear
-        return jnp.sum(problem.whiten(bent[:, None]) ** 2)
+    centre, central_jacobian = linearised(jnp.zeros(len(patterns)))
 
-    moves = cholesky(estimate.free_covariance).T
+    def departure(weights: Array) -> Array:
+        model = problem.model(space.from_free(estimate.free + patterns @ weights))
+        bent = problem.whiten(model[:, None])[:, 0] - centre - central_jacobian @ weights
+        return bent @ bent
+
+    def turn(weights: Array, _: None) -> tuple[Array, Array]:
+        """A power iteration: the next direction is that of the gradient of `departure`."""
+        model, jacobian = linearised(weights)
+        gradient = (model - centre - central_jacobian @ weights) @ (jacobian - central_jacobian)
+        length = jnp.sqrt(gradient @ gradient)
+        turned = jnp.where(length > 0, gradient / jnp.where(length > 0, length, 1.0), weights)
+        return turned, turned
+
+    # The first weights are a little uneven, so that two products do not cancel.
+    first = 1 + 0.1 * np.sin(np.arange(len(patterns)) ** 2)
+    combinations = jax.lax.scan(turn, jnp.asarray(first / np.linalg.norm(first)), length=_TURNS)[1]
+    moves = jnp.vstack([jnp.eye(len(patterns)), jax.lax.stop_gradient(combinations)])
     return jax.lax.map(departure, jnp.vstack([moves, -moves]), batch_size=_AT_ONCE).max()
 
 

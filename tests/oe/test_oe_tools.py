@@ -60,6 +60,13 @@ def test_nonlinearity_of_a_parabola():
     assert_allclose(oe.nonlinearity(problem, oe.solve(problem)), (0.03 / 0.1) ** 2)
 
 
+def test_nonlinearity_of_a_product_among_many_elements():
+    prior = oe.Prior(np.zeros(30), oe.diagonal(1.0))
+    problem = oe.Problem(lambda x: x[3] * x[17], 0.0, oe.diagonal(0.1), prior)
+    # One sigma along the diagonal of the two gives the product 1/2.
+    assert_allclose(oe.nonlinearity(problem, oe.solve(problem)), (0.5 / 0.1) ** 2, rtol=0.05)
+
+
 @pytest.mark.parametrize("shape", [(SAMPLES,), (3, SAMPLES // 3)])
 def test_channels_are_those_of_an_exhaustive_greedy_search(shape):
     sigma = np.random.default_rng(0).uniform(0.05, 0.2, SAMPLES)
