@@ -122,8 +122,11 @@ class Problem(eqx.Module):
         faults = {"the noise covariance": ~jnp.isfinite(probe).all()}
         for name, terms in self.parameter_errors.items():
             # A parameter may be known exactly in places.
-            root = terms.bands if terms.is_diagonal else terms.root(semidefinite=True)
-            faults[f"the covariance of {name}"] = ~jnp.isfinite(jnp.asarray(root)).all()
+            if terms.bands is not None and terms.is_diagonal:
+                root = jnp.sqrt(jax.lax.stop_gradient(terms.bands))
+            else:
+                root = terms.root(semidefinite=True)
+            faults[f"the covariance of {name}"] = ~jnp.isfinite(root).all()
         return {f"{name} is not symmetric and positive definite": f for name, f in faults.items()}
 
     def prior_faults(self) -> Faults:

@@ -97,3 +97,19 @@ def test_a_last_step_that_overshoots_has_not_converged():
     found = jax.vmap(fit)(jnp.array([9e-4, 1e-4, 0.5]))
     assert found.status.tolist() == [oe.Status.STEP_LIMIT] + [oe.Status.CONVERGED] * 2
     assert np.isnan(found.state[0]) and found.last_state[0] == pytest.approx(10.0)
+
+
+def test_a_parameter_may_have_no_variance_but_not_a_negative_one():
+    def problem(variances):
+        return oe.Problem(
+            lambda x, parameters: x + parameters["offset"],
+            np.ones(2),
+            oe.diagonal(1.0),
+            oe.Prior(np.zeros(2)),
+            parameters={"offset": np.zeros(2)},
+            parameter_errors={"offset": oe.banded(np.array([variances]))},
+        )
+
+    problem([1.0, 0.0])
+    with pytest.raises(InputError, match="covariance of offset"):
+        problem([1.0, -0.99])
