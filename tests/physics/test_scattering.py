@@ -206,3 +206,33 @@ def test_acceleration_holds_far_from_the_atmosphere_it_was_planned_for(measured)
         errors.append(np.abs(radiance(*scene, acceleration=plan) / radiance(*scene) - 1).max())
     measured(f"within {100 * max(errors):.3f} %")
     assert max(errors) < 5e-4
+
+
+@SOLVERS
+def test_a_grazing_beam_is_right_or_nan(general):
+    def seen(view_deg, above=0.0, thickest=1):
+        rayleigh = np.array([[0.9], [above]])
+        aerosols = (Aerosol(np.zeros((2, 1)), [1.0]),) * general
+        layers = Layers([0.0, 1.0, 2.0], np.zeros((2, 1)), rayleigh, 0.0, aerosols)
+        solver = Solver(4, False, "plane-parallel", thickest=thickest)
+        return radiance(layers, Surface(0.3), Angles(60.0, view_deg, 90.0), solver)
+
+    assert np.isnan(seen(89.99))
+    assert_allclose(seen(89.0), seen(88.9), rtol=0.01, equal_nan=False)
+    # The lower layer is beyond the limit, but the line of sight does not reach it.
+    assert_allclose(seen(89.99, above=0.009), seen(89.98, above=0.009), rtol=0.01, equal_nan=False)
+
+
+@SOLVERS
+def test_an_albedo_may_pass_one_until_the_reflections_diverge(general):
+    depths = [np.zeros(DEPTHS.size), np.ones(DEPTHS.size)]
+    albedo = np.r_[-0.1, np.linspace(1.0, 2.0, 9), 2.5, 5.0, 80.0]  # the spherical albedo is 0.45
+    found = slab(depths, general, albedo=albedo)
+    assert (np.diff(found[:10], prepend=0) > 0).all() and np.isnan(found[10:]).all()
+
+
+def test_metres_and_negative_scattering_give_nan():
+    layers = Layers([0.0, 3.0, 40.0], np.full((2, 2), 0.1), np.array([[0.3, -0.3], [0.7, 0.7]]))
+    scene = Surface(0.1), Angles(60.0, 20.0, 90.0), Solver(4, False)
+    assert np.isnan(radiance(layers, *scene)).tolist() == [False, True]
+    assert np.isnan(radiance(layers._replace(boundary_km=[0.0, 3e3, 4e4]), *scene)).all()

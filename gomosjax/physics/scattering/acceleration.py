@@ -4,6 +4,11 @@ The ratio of multiple to single scattering is a smooth function of a few numbers
 of absorption and of scattering, and the principal components of the absorption's profile. It is
 interpolated in those by a Gaussian process. The weights are fixed, so derivatives are interpolated
 like values.
+
+So the multiple scattering responds to the inputs at the nodes alone. Its values and derivatives
+hold for changes whose spectrum is smooth, or that of the absorption in the plan: more ozone in any
+layer, or another albedo. They do not hold for the bands of a gas that was not in the plan, nor for
+the derivative by one wavelength's own absorption. Single scattering is exact at every wavelength.
 """
 
 from typing import NamedTuple
@@ -36,7 +41,9 @@ class Acceleration(NamedTuple):
         """Choose at most `count` wavelengths, from layers of a typical atmosphere.
 
         The layers must be known numbers, not traced ones, and must scatter. The albedo and
-        the aerosols' shares may later vary only smoothly with wavelength.
+        the aerosols' shares may later vary only smoothly with wavelength. Likewise, derivatives
+        hold only for changes with a smooth spectrum or with that of this absorption, so include
+        every gas whose bands are to be fitted.
         """
         scattering = np.asarray(typical.rayleigh) + sum(
             np.asarray(aerosol.scattering) for aerosol in typical.aerosols

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 Sphericity = Literal["spherical", "pseudo-spherical", "plane-parallel"]
 EARTH_RADIUS_KM = 6371.0
+_SPENT_DEPTH = 40.0  # it leaves 4e-18 of a beam
 
 
 class Angles(NamedTuple):
@@ -39,6 +40,13 @@ class Beams(NamedTuple):
     def depths(self, extinction: Float[Array, "layer wavelength"]) -> tuple[Array, Array]:
         """The optical depths from each boundary to the Sun and to the sensor."""
         return self.sun @ extinction, self.view @ extinction
+
+    def steepest_layer(self, extinction: Float[Array, "layer wavelength"]) -> Array:
+        """At each wavelength, the largest slant depth of a layer that either beam still reaches."""
+        depths = jnp.stack(self.depths(extinction))
+        bottom, top = depths[:, :-1], depths[:, 1:]
+        reached = jnp.minimum(bottom, top) < _SPENT_DEPTH
+        return jnp.where(reached, jnp.abs(bottom - top), 0.0).max(axis=(0, 1))
 
 
 def air_mass(

@@ -76,6 +76,11 @@ class MultipleScattering(eqx.Module):
             doublings_for(thickest / cosine[0]),
         )
 
+    @property
+    def most_slant_depth(self) -> float:
+        """Of a layer along either direct beam; the doubling is good to 1e-3 up to it."""
+        return 1.5 * 4.0**self.doublings
+
 
 def _stacks(
     optical: Optical, setup: MultipleScattering, sun_depth: Array, view_depth: Array
@@ -122,7 +127,8 @@ def multiple_scattering(
     falling = (setup.flux_weights[None, :, None, None] * mean[:, :streams]).sum(axis=1)
     direct = setup.sun_cosine / np.pi * jnp.exp(-sun_depth[setup.floors])
     returned = optical.albedo * falling[:, :streams].sum(axis=1)
-    glow = optical.albedo * (direct + falling[:, -1]) / (1 - returned)
+    diverges = (optical.albedo > 1) & (returned >= 1)
+    glow = optical.albedo * (direct + falling[:, -1]) / jnp.where(diverges, jnp.nan, 1 - returned)
     radiance += glow[:, None] * mean[:, -stokes:, :streams].sum(axis=2)
     unscattered = (glow - optical.albedo * direct) * jnp.exp(-view_depth[setup.floors])
     return (optical.share[:, None] * radiance.at[:, 0].add(unscattered)).sum(axis=0)

@@ -31,9 +31,9 @@ class Layers(NamedTuple):
     """Homogeneous layers, from the ground up.
 
     Attributes:
-        boundary_km: Altitudes, which must not decrease.
+        boundary_km: Altitudes up to 1000 km, which must not decrease.
         absorption: Optical depth.
-        rayleigh: Optical depth of scattering by air.
+        rayleigh: Optical depth of scattering by air, which must not be negative.
         depolarisation: The depolarisation ratio of air; about 0.03.
         aerosols: Other scatterers.
     """

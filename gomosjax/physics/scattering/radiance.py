@@ -22,6 +22,8 @@ from gomosjax.physics.scattering.rayleigh_ordinates import ClearAir, clear_air_s
 from gomosjax.physics.scattering.single import SingleScattering, single_scattering
 
 _SINGLE_BLOCK, _MULTIPLE_BLOCK = 252, 60  # wavelengths; a power of two would thrash the cache
+_HIGHEST_KM = 1000.0  # higher boundaries were given in metres
+_ROUNDING_DEPTH = 1e-6  # an empty layer's optical depth may be this far below zero
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Solver:
         merged_layers: Multiple scattering takes this many layers as one. A cloud must then lie
             on a multiple of it.
         thickest: The largest optical depth of such a layer; a smaller one is a little faster.
+            It also sets the largest slant depth that a direct beam may meet in one layer: at least
+            55 times as much in air alone, and at least 1500 with aerosols or 2 streams.
     """
 
     streams: int = 6
@@ -94,15 +98,18 @@ def _solve(
         solve, again = clear_air_scattering, ClearAir.of
     setup = again(angles, beams, floors // merged, stokes=stokes, **settings)
     multiple = each_wavelength(coarse, setup, function=solve, block=_MULTIPLE_BLOCK)
-    multiple = jnp.where(
-        coarse.extinction.max(axis=0)[None] > 1.01 * solver.thickest, jnp.nan, multiple
-    )
+    too_thick = coarse.extinction.max(axis=0) > 1.01 * solver.thickest
+    too_thick |= beams.steepest_layer(coarse.extinction) > setup.most_slant_depth
+    multiple *= jnp.where(too_thick, jnp.nan, 1.0)[None]
     total = acceleration.spread(single, multiple) if acceleration else single + multiple
 
     zenith_deg = jnp.stack(angles[:2])
     valid = ((zenith_deg >= 0) & (zenith_deg < 90)).all() & (jnp.diff(boundary_km) >= 0).all()
     valid &= ((floors >= 0) & (floors < boundary_km.size) & (floors % merged == 0)).all()
-    return total * jnp.where(valid, 1.0, jnp.nan)
+    if not flat:
+        valid &= jnp.abs(boundary_km).max() <= _HIGHEST_KM
+    valid &= as_float64(layers.rayleigh).min(axis=0) > -_ROUNDING_DEPTH
+    return total * jnp.where(valid, 1.0, jnp.nan)[None]
 
 
 def _arrays(*inputs: tuple) -> Any:
@@ -120,7 +127,13 @@ def radiance(
     """The upward intensity at the top, in 1/sr, for a unit irradiance normal to the beam.
 
     It can be differentiated in every number of `layers`, `surface` and `angles`. It is NaN at
-    night, and where a limit that they or `solver` state is broken.
+    night, and where a limit that they or `solver` state is broken. A fit may pass through negative
+    absorption and albedos outside 0 to 1, so these are taken as they are; but the result is NaN for
+    an albedo so far above 1 that the reflections between the surface and the air diverge.
+
+    With an `acceleration`, the multiple scattering is solved at a few wavelengths only. Derivatives
+    then hold for changes whose spectrum is smooth or that of the absorption it was planned for,
+    and not for the bands of another gas or for a change at one wavelength.
     """
     return _solve(_arrays(layers, surface, angles), solver, acceleration, 1)[0]
 

@@ -81,6 +81,16 @@ class ClearAir(eqx.Module):
         return np.tile(1 / quadrature(self.streams)[0], 1 + self.polarised)
 
     @property
+    def fitted_depth(self) -> float:
+        """The largest slant depth of a layer that the sums of poles are fitted to."""
+        return self.thickest * max(self.secant.max(), _STEEPEST_BEAM)
+
+    @property
+    def most_slant_depth(self) -> float:
+        """Of a layer along either direct beam; the sums of poles are good to 1e-3 up to it."""
+        return 1.1 * self.fitted_depth
+
+    @property
     def functions(self) -> Float[np.ndarray, "2 unknown system"]:
         cosine, weights = quadrature(self.streams)
         mean, *others = np.array(_anisotropy(np.sqrt(1 - cosine**2), cosine))
@@ -169,7 +179,7 @@ def _sum_over_poles(
     term: Callable[[Array, Array], PyTree[Array]], setup: ClearAir
 ) -> PyTree[Array]:
     """Of a function of a pole's position and residues. A loop keeps the work in the cache."""
-    position, residue = poles_up_to(setup.thickest * max(setup.secant.max(), _STEEPEST_BEAM) / 2)
+    position, residue = poles_up_to(setup.fitted_depth / 2)
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, position[0], residue[:, 0]))
 
     def gather(total: PyTree[Array], pole: tuple[Array, Array]) -> tuple[PyTree[Array], None]:
@@ -296,7 +306,12 @@ def _fields(optical: Optical, setup: ClearAir, stiffness: list[Array]) -> _Field
         ]
     )
     closed = stacks + escape[:, :, None] - _glow(optical)[None, None, :, None] * flux * outer[None]
-    floor = -_eliminate(closed, size)
+    solved = _eliminate(jnp.hstack([closed, jnp.broadcast_to(flux, closed[:, :1].shape)]), size)
+    # The last column answers a unit source on the floor. Its flux has the sign of 1 - albedo s, s
+    # being the spherical albedo of the air above, and the reflections diverge if that is negative.
+    response = summed(f * u[:, 0] for f, u in zip(setup.flux[:, 0], solved[:, -1], strict=True))
+    diverges = (optical.albedo > 1) & (response <= 0)
+    floor = jnp.where(diverges[None, None, :, None], jnp.nan, -solved[:, :-1])
 
     def ascend(bottom: Array, layer: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         slope, above = layer[0][:, :, None], layer[1][None, None, :, None, None]
