@@ -143,7 +143,8 @@ def _radiance(medium: Medium, albedo: Array, sight: Sight, multiple: bool) -> Ar
     tangent_km, zenith_deg = map(jnp.asarray, sight[:2])
     valid = (zenith_deg >= 0) & (zenith_deg < 90) & (level_km[-1] <= 100)
     valid &= (jnp.diff(level_km) > 0).all() & (level_km[0] == 0)
-    return found * jnp.where(valid & (tangent_km >= 2), 1.0, jnp.nan)[:, None]
+    valid &= (tangent_km >= 2) & (tangent_km <= 1000)
+    return found * jnp.where(valid, 1.0, jnp.nan)[:, None]
 
 
 def radiance(
@@ -154,8 +155,12 @@ def radiance(
 ) -> Float[Array, "ray wavelength"]:
     """The scalar limb radiance in 1/sr, for a unit irradiance, over a Lambertian surface.
 
-    It can be differentiated in the medium's coefficients, the albedo and the tangent heights. It is
-    NaN where a limit that `medium` or `sight` states is broken.
+    It can be differentiated in the medium's coefficients, the albedo, the tangent heights and the
+    Sun's angles. It is NaN where a limit that `medium` or `sight` states is broken.
+
+    The source is summed over cells 28 km long, which must each be optically thin. Below a layer of
+    particles 1 km thick, with an extinction of 0.01, 0.03 or 0.1 per km, the radiance is up to 0.5,
+    3 or 20 % off. It is therefore not for clouds.
     """
     medium, sight = Medium._make(map(as_float64, medium)), Sight._make(map(as_float64, sight))
     shape = jnp.shape(medium.absorption_per_km)

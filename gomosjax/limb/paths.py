@@ -24,7 +24,7 @@ class Sight(NamedTuple):
     """Where the lines of sight pass, and where the Sun stands at their tangent points.
 
     Attributes:
-        tangent_km: Of the straight lines; 2 km or more.
+        tangent_km: Of the straight lines; from 2 to 1000 km.
         solar_zenith_deg: Below 90.
         relative_azimuth_deg: The azimuth of the sensor less that of the Sun. At 0 they are on the
             same side, and the light is scattered backward.

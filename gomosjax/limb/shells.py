@@ -1,6 +1,6 @@
 """The diffuse light of flat layers, carried through spherical shells.
 
-From 55 km the horizon dips by 6 degrees, so a tenth of the lower hemisphere is dark sky. Flat
+From 55 km the horizon dips by 7.5 degrees, so an eighth of the lower hemisphere is dark sky. Flat
 layers fill it with the bright Earth, and make the limb there 5 % too bright.
 
 The remedy is one formal solution in the true geometry, by tangent rays as in stellar atmospheres.

@@ -17,7 +17,7 @@ from gomosjax.limb.optics import LEVEL_KM
 from gomosjax.limb.paths import POINT_RAD
 from gomosjax.limb.shells import diffuse_moments
 from gomosjax.limb.weighting_functions import Across, View, linearise
-from gomosjax.physics.scattering.field import Streams
+from gomosjax.physics.scattering.field import Streams, diffuse_streams
 from gomosjax.physics.spectroscopy.mie import lognormal_spheres
 
 KM = np.linspace(15.0, 55.0, 12)
@@ -44,6 +44,7 @@ def test_thin_exponential_air_has_its_closed_form():
 def test_broken_limits_give_nan_or_an_error():
     low = radiance(MEDIUM, 0.3, Sight(np.r_[1.0, KM[1:]], 30.0, 0.0), False)
     assert np.isnan(low[0]).all() and (low[1:] > 0).all()
+    assert np.isnan(radiance(MEDIUM, 0.3, Sight(1e3 * KM, 30.0, 0.0), False)).all()
     assert np.isnan(radiance(MEDIUM, 0.3, Sight(KM, 95.0, 0.0), False)).all()
     with pytest.raises(InputError, match="level, wavelength"):
         radiance(MEDIUM._replace(aerosol_per_km=np.zeros(77)), 0.3, Sight(KM, 30.0, 0.0))
@@ -105,6 +106,18 @@ def test_a_bright_ground_under_no_air_fills_the_cone_below_the_horizon():
     np.testing.assert_allclose(mean, (1 - horizon) / 2, atol=1e-6)
 
 
+def test_diffuse_light_follows_the_direction_of_the_sun():
+    def light(cosine):
+        scattering = jnp.array([0.3, 0.2, 0.15]).reshape(3, 1, 1)
+        km, extinction = jnp.array([0.0, 10.0]), jnp.full((1, 1), 0.4)
+        return diffuse_streams(km, extinction, scattering, jnp.array([0.3]), cosine[None]).up
+
+    with_slope = jax.jit(lambda cosine: jax.jvp(light, (cosine,), (1.0,)))
+    expected = (with_slope(0.5 + 1e-5)[0] - with_slope(0.5 - 1e-5)[0]) / 2e-5
+    np.testing.assert_allclose(with_slope(0.5)[1], expected, atol=1e-8)
+    assert np.isfinite(with_slope(1.0)[1]).all()
+
+
 def test_field_of_view_is_centred_at_the_ends_of_an_image_and_beside_a_gap():
     km = np.r_[20.0:30, 33:40, 40.3, 41.7, 43]
     blur = View.of(Sight(km, 50.0, 0.0), TYPICAL, 1.5).blur
@@ -131,9 +144,9 @@ def test_derivatives_match_finite_differences():
     def logarithm(x):
         coefficients = (v * (1 + bump * own) for v, own in zip(MEDIUM[1:4], x, strict=False))
         medium = MEDIUM._make((LEVEL_KM, *coefficients, *MEDIUM[4:]))
-        return jnp.log(radiance(medium, 0.3 + x[3], Sight(KM + 0.1 + x[4], 60.0, 40.0)))
+        return jnp.log(radiance(medium, 0.3 + x[3], Sight(KM + 0.1 + x[4], 60 + x[5], 40 + x[6])))
 
-    steps = np.diag([1e-5] * 4 + [1e-3])  # rounding in the paths needs a longer step
+    steps = np.diag([1e-5] * 4 + [1e-3] * 3)  # rounding in the paths needs a longer step
     expected = np.stack([(logarithm(h) - logarithm(-h)) / (2 * h.sum()) for h in steps], axis=-1)
     np.testing.assert_allclose(jax.jit(jax.jacfwd(logarithm))(steps[0] * 0), expected, atol=1e-5)
     gradient = jax.jit(jax.grad(lambda x: logarithm(x).sum()))(steps[0] * 0)

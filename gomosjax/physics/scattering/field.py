@@ -50,16 +50,17 @@ def _layers(inputs: tuple[Array, ...], setup: MultipleScattering) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _responses(inputs: tuple[Array, ...], *, setup: MultipleScattering) -> Array:
+def _responses(inputs: tuple[Array, ...], setup: MultipleScattering) -> Array:
     return _layers(inputs, setup)
 
 
 @_responses.def_jvp
-def _by_own_inputs(
-    primals: tuple, tangents: tuple, *, setup: MultipleScattering
-) -> tuple[Array, Array]:
+def _by_own_inputs(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A layer depends on its own few numbers, so one pass for each serves all tangents."""
-    (inputs,), (changes,) = primals, tangents
+    (inputs, setup), (changes, setup_change) = primals, tangents
+    if jax.tree.leaves((setup_change.even, setup_change.odd)):
+        # The Sun's direction, which all layers share, is varied too.
+        return eqx.filter_jvp(_layers, primals, tangents)
     varied = np.flatnonzero(is_varied(inputs, changes))
 
     def slope(unit: Array) -> Pair:
@@ -160,6 +161,7 @@ def diffuse_streams(
     def setup_of(cosine: Array) -> MultipleScattering:
         angles = Angles(jnp.degrees(jnp.arccos(jnp.minimum(cosine, 1 - 1e-12))), 0.0, 0.0)
         units = jnp.pad(jnp.eye(DEGREES)[..., None], ((0, 0), (0, 0), (0, 3)))
+        # The layers' responses do not use these beams; `slant` stands for them.
         beams = trace(boundary_km, angles, "plane-parallel")
         return MultipleScattering.of(
             units,
@@ -174,7 +176,7 @@ def diffuse_streams(
 
     def of_sun(pair: tuple[Array, Array]) -> Array:
         inputs = tuple(values.ravel() for values in (extinction, pair[1], *scattering))
-        return _responses(inputs, setup=setup_of(jax.lax.stop_gradient(pair[0])))
+        return _responses(inputs, setup_of(pair[0]))
 
     both = jnp.stack([of_sun((sun_cosine[n], slant[:, n])) for n in range(suns)], axis=-2)
     both = both.reshape(*both.shape[:-1], layers, size)
