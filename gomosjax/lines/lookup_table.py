@@ -16,7 +16,13 @@ TEMPERATURES_K = np.arange(150.0, 331.0, 20.0)
 class LineTable(NamedTuple):
     """Cross sections on a grid of pressure and temperature; `lines.tabulate` makes one.
 
-    It is cubic between its nodes and constant beyond them.
+    It is cubic between its nodes and constant beyond them, without a warning.
+
+    A line of high lower-state energy fades too steeply in the cold for the default nodes, 20 K
+    apart. Up to 1000 cm-1, its area is good to 0.4 % from 150 K. At 1600 cm-1 it is 1.4 % off at
+    180 K and 10 % at 160 K; at 2500 cm-1, 1.3 % at 240 K and 8 % at 200 K. Below 150 K, as at the
+    polar summer mesopause, a line of 1000 cm-1 is 85 % too strong at 140 K. Give `tabulate` closer
+    or colder nodes where such lines matter.
     """
 
     wavenumber_per_cm: Float[Array, " point"]

@@ -29,7 +29,7 @@ def tabulate(
     Args:
         spectrum: The lines and their grid.
         pressure_pa: Four or more increasing nodes; by default 24, from 0.5 Pa to 1100 hPa.
-        temperature_k: The same; by default 10, from 150 to 330 K.
+        temperature_k: The same; by default 10, from 150 to 330 K. `LineTable` says what those miss.
         cache: A folder to keep the table in. True is that of the compilation cache if there is
             one, or else the user's cache; False keeps nothing.
 

@@ -1,6 +1,7 @@
 """Line-by-line absorption: Voigt profiles with HITRAN's laws of pressure and temperature."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jax.scipy.special import wofz
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gomosjax._base.errors import InputError
+from gomosjax._base.errors import InputError, RetrievalWarning
 from gomosjax._base.interpolation import interpolate_cubic
 from gomosjax._base.precision import require_float64
 from gomosjax._base.tables import load_table
@@ -20,6 +21,8 @@ MOST_POINTS = 20_000_000
 _REFERENCE_K, _REFERENCE_PA = 296.0, 101325.0
 _GAS_CONSTANT_OVER_C2 = 8314.462618 / 299792458.0**2  # dalton per kelvin
 _CORE_WIDTHS = 20.0  # Doppler widths at 296 K; the formula of the wings holds to 1e-4 beyond
+_MOST_UNKNOWN_SHARE = 0.01  # of the summed intensity, in lines without a lower-state energy
+_MIXING_RATIO_MARGIN = 0.01  # a fit or a finite difference may step this far outside 0 to 1
 
 
 class LineList(NamedTuple):
@@ -31,6 +34,7 @@ class LineList(NamedTuple):
     air_width_per_cm: Float[ArrayLike, " line"]
     self_width_per_cm: Float[ArrayLike, " line"]
     lower_energy_per_cm: Float[ArrayLike, " line"]
+    """HITRAN gives -1 where it is unknown. Such a line's intensity is right only at 296 K."""
     width_exponent: Float[ArrayLike, " line"]
     air_shift_per_cm: Float[ArrayLike, " line"]
     isotopologue: Int[ArrayLike, " line"]
@@ -96,11 +100,25 @@ class _Windows(eqx.Module):
         return cls(jnp.asarray(np.minimum(first, grid.size - size)), size)
 
 
+def _warn_of_unknown_energies(lines: LineList) -> None:
+    intensity_cm = np.asarray(lines.intensity_cm)
+    unknown_cm = intensity_cm[np.asarray(lines.lower_energy_per_cm) < 0].sum()
+    if unknown_cm > _MOST_UNKNOWN_SHARE * intensity_cm.sum():
+        warnings.warn(
+            f"{unknown_cm / intensity_cm.sum():.0%} of the intensity of {lines.gas[0]} is in lines "
+            "of unknown lower-state energy. They are scaled with temperature as if from the ground "
+            "state, which makes them too strong in cold air; give them an energy or leave them out",
+            RetrievalWarning,
+            stacklevel=2,
+        )
+
+
 class LineSpectrum(eqx.Module):
     """The cross section of one gas on a grid, as a function of pressure and temperature.
 
     It can be differentiated in those and in the fields of `lines`. There is no line mixing, no
-    speed dependence and no continuum.
+    speed dependence and no continuum. It warns if over 1 % of the intensity is in lines of unknown
+    lower-state energy, whose dependence on temperature is then wrong.
 
     Args:
         lines: Of one gas.
@@ -131,6 +149,7 @@ class LineSpectrum(eqx.Module):
         centres = np.asarray(lines.wavenumber_per_cm)
         near = (centres >= grid[0] - wing_per_cm) & (centres <= grid[-1] + wing_per_cm)
         self.lines = jax.tree.map(jnp.asarray, lines.where(near))
+        _warn_of_unknown_energies(lines.where(near))
         self.wavenumber_per_cm, self.wing_per_cm = jnp.asarray(grid), float(wing_per_cm)
         widest = np.max(doppler_width_per_cm(self.lines, _REFERENCE_K), initial=0)
         # A shifted centre stays within the core, or else the line is so broad that it has none.
@@ -142,7 +161,11 @@ class LineSpectrum(eqx.Module):
     def __call__(
         self, pressure_pa: ArrayLike, temperature_k: ArrayLike, mixing_ratio: ArrayLike = 0.0
     ) -> Float[Array, " point"]:
-        """In cm2 a molecule, for one state. `mixing_ratio` sets the share of self-broadening."""
+        """In cm2 a molecule, for one state.
+
+        `mixing_ratio` sets the share of self-broadening; it is a fraction from 0 to 1, not in ppm.
+        The result is NaN for one outside that range, and for a negative pressure.
+        """
         state = (jnp.asarray(value, float) for value in (pressure_pa, temperature_k, mixing_ratio))
         return _sum_lines(self, *state)
 
@@ -184,4 +207,5 @@ def _sum_lines(
             return jax.lax.dynamic_update_slice_in_dim(total, added, first, 0), None
 
         total, _ = jax.lax.scan(add, total, (windows.first, *each))
-    return jnp.where(pressure_pa >= 0, total, jnp.nan)
+    valid = (pressure_pa >= 0) & (jnp.abs(mixing_ratio - 0.5) <= 0.5 + _MIXING_RATIO_MARGIN)
+    return total * jnp.where(valid, 1.0, jnp.nan)

@@ -7,6 +7,7 @@ from hitran_support import LINE_FILES, hapi_cross_section, made_up_band, quietly
 from scipy.special import voigt_profile
 
 from gomosjax import InputError, lines
+from gomosjax._base.errors import RetrievalWarning
 from gomosjax._base.tables import load_table
 from gomosjax.lines import table_cache as line_tables
 from gomosjax.lines.voigt import partition_sums
@@ -118,6 +119,7 @@ def test_table_is_cached_by_all_that_it_depends_on(spectrum, band, tmp_path, mon
 def test_misuse_is_refused_or_gives_nan(spectrum, band, monkeypatch):
     found = lines.read(band)
     assert np.isnan(spectrum(1e3, 20.0)).any() and np.isnan(spectrum(-1.0, 250.0)).all()
+    assert np.isnan([spectrum(1e3, 250.0, ratio) for ratio in (-1.0, 5000.0)]).all()
     assert not lines.LineSpectrum(found, GRID_PER_CM + 100)(1e3, 250.0).any()
     with pytest.raises(InputError, match="strictly increase"):
         lines.LineSpectrum(found, GRID_PER_CM[::-1])
@@ -154,7 +156,11 @@ def test_resaved_file_reads_the_same(resave, band, tmp_path):
         (lambda text: text.replace(".", ","), "line 1 is not a whole record"),
         (lambda text: text[:36] + "x" + text[37:], "line 1 has the air width"),
         (lambda text: "99" + text[2:], "molecule 99"),
-        (lambda text: text + text, "12 records are repeated"),
+        (lambda text: text + text, "12 records are repeated .line 13 repeats line 1"),
+        (lambda text: text[:13] + text[160:], "line 1 is not a whole record"),
+        (lambda text: text[:20] + text[160:], "line 1 is not a whole record"),
+        (lambda text: text[36:], "line 1 is not a whole record"),
+        (lambda text: text[100:], "line 1 is not a whole record"),
         (lambda text: "300 1.5\n301 1.6\n", "no records"),
         (lambda text: record(7, 13000.0, 1e-24), "lines of O2, and none of H2O"),
     ],
@@ -168,3 +174,20 @@ def test_damaged_file_is_refused_with_its_cause(damage, cause, band, tmp_path):
 def test_three_digit_exponent(tmp_path):
     (tmp_path / "weak.par").write_text(record(1, 10610.0, 2.7e-64).replace("E-64", "-164"))
     assert lines.read(tmp_path / "weak.par").intensity_cm == [2.7e-164]
+
+
+def test_a_few_repeats_are_refused_unless_they_follow_their_twins(tmp_path):
+    path = made_up_band(tmp_path / "band.par", 1, (10600, 10620), 1e-22, 300)
+    records = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(records[:200] + records[198:]))
+    with pytest.raises(InputError, match="line 201 repeats line 199"):
+        lines.read(path)
+    path.write_text("".join(records[:200] + records[199:]))
+    with pytest.warns(RetrievalWarning, match="line 201 repeats line 200"):
+        assert lines.read(path).intensity_cm.size == 301
+
+
+def test_lines_of_unknown_energy_give_a_warning(tmp_path):
+    (tmp_path / "one.par").write_text(record(1, 10610.0, 1e-22, energy=-1.0))
+    with pytest.warns(RetrievalWarning, match="100% .* H2O .* unknown lower-state energy"):
+        lines.LineSpectrum(lines.read(tmp_path / "one.par"), GRID_PER_CM)
