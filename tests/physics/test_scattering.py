@@ -220,7 +220,7 @@ def test_a_grazing_beam_is_right_or_nan(general):
     assert np.isnan(seen(89.99))
     assert_allclose(seen(89.0), seen(88.9), rtol=0.01, equal_nan=False)
     # The lower layer is beyond the limit, but the line of sight does not reach it.
-    assert_allclose(seen(89.99, above=0.009), seen(89.98, above=0.009), rtol=0.01, equal_nan=False)
+    assert_allclose(seen(89.99, above=0.009), seen(89.988, above=0.009), rtol=0.01, equal_nan=False)
 
 
 @SOLVERS

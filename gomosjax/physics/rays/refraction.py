@@ -27,6 +27,7 @@ EXPOSURE_WEIGHTS = _GAUSS_WEIGHTS / 2
 _BENDING_NODES = 64
 _BENDING_DEPTH_KM = 100.0
 _LEAST_MOTION_KM = 1e-3
+_LEAST_ANGLE_STEP_RAD = 1e-9
 CM_PER_KM = 1e5
 
 
@@ -83,6 +84,10 @@ def bend(
 
     alpha = -2 a int (d ln n / dr) / sqrt(n^2 r^2 - a^2) dr. With r = r_t + u^2 the integrand is
     smooth and even in u, which suits the midpoint rule.
+
+    Its 64 nodes alias short waves in the density: the bending that a wave adds is 0.1 % off at a
+    vertical wavelength of 2 km, 7 % at 1.5 km and 45 % at 1 km. In a duct, where n r falls with
+    height, no ray from space has its lowest point; the result there is finite but has no meaning.
     """
     log_density = jnp.log(air_density_cm3 / STANDARD_AIR_DENSITY_CM3)
 
@@ -97,7 +102,7 @@ def bend(
     lowest = refractivity_at(tangent_km)[None, :]
     radius_km = earth_radius_km + tangent_km[None, :]
     impact_km = radius_km * (1 + lowest)
-    # n r - a, without cancellation. The floor acts only in a duct, which no ray leaves.
+    # This is n r - a, written so that nothing cancels. The floor acts only in or near a duct.
     excess_km = root**2 * (1 + refractivity) + radius_km * (refractivity - lowest)
     excess_km = jnp.maximum(excess_km, 0.05 * root**2)
     integrand = (
@@ -115,6 +120,34 @@ def line_of_sight_km(
     """Lowest altitude of the straight line to the star when these rays reach the satellite."""
     orbit_km = earth_radius_km + satellite_altitude_km
     return orbit_km * jnp.sin(jnp.arcsin(impact_km / orbit_km) - bending_rad) - earth_radius_km
+
+
+def _bending_at(
+    angle: Float[Array, " *shape"],
+    level_angle: Float[Array, " level"],
+    level_bending: Float[Array, " level"],
+) -> Float[Array, " *shape"]:
+    """The bending of the rays that arrive at these nadir angles, from that of each level's ray.
+
+    Under a sharp inversion rays cross, so that several arrive at one angle. The highest of them is
+    taken. The light of the others arrives all at once where that branch ends, which conserves it.
+    """
+    ramp = _LEAST_ANGLE_STEP_RAD * jnp.arange(level_angle.size)
+    held = jax.lax.stop_gradient(level_angle) - ramp
+    index = jnp.arange(level_angle.size)
+    # A level's ray is hidden if one above it arrives at a lower angle. It then takes that angle.
+    visible = held <= jax.lax.cummin(held, reverse=True)
+    above = jax.lax.cummin(jnp.where(visible, index, index[-1]), reverse=True)
+    nodes = level_angle[above] - _LEAST_ANGLE_STEP_RAD * (above - index)
+    # The impact parameter is the orbit's radius times sin(angle + bending), and must rise with the
+    # angle. A cubic is sure to if its end slopes are from 0 to 3 times the secant; else use a line.
+    values = level_bending + (level_angle - nodes)
+    secant, slope = jnp.diff(values) / jnp.diff(nodes), node_slopes(nodes, values)
+    ratios = (1 + jnp.stack([slope[:-1], slope[1:]])) / (1 + secant[None, :])
+    monotonic = ((ratios >= 0) & (ratios <= 3)).all(axis=0)
+    left = jnp.clip(jnp.searchsorted(nodes, angle) - 1, 0, nodes.size - 2)
+    line = values[left] + secant[left] * (angle - nodes[left])
+    return jnp.where(monotonic[left], interpolate_cubic(angle, nodes, values), line)
 
 
 def trace(
@@ -138,10 +171,7 @@ def trace(
             altitude_km, altitude_km, air_density_cm3, refractivity, earth_km
         )
         level_angle = jnp.arcsin(level_impact_km / orbit_km) - level_bending
-        # Where a sharp inversion makes rays cross, keep the table ordered.
-        crossing = jnp.maximum(1e-9 - jnp.diff(level_angle), 0.0)
-        level_angle -= jnp.append(jnp.cumsum(crossing[::-1])[::-1], 0.0)
-        bending = interpolate_cubic(angle, level_angle, level_bending)
+        bending = _bending_at(angle, level_angle, level_bending)
         impact_km = orbit_km * jnp.sin(angle + bending)
         mean_km = impact_km.mean(axis=0)
         range_km = jnp.sqrt(orbit_km**2 - mean_km**2)
