@@ -1,4 +1,13 @@
-"""Limb radiance: exact single scattering, and the diffuse light of the nadir solver's layers."""
+"""Limb radiance: exact single scattering, and the diffuse light of the nadir solver's layers.
+
+The source function is integrated along each line of sight s:
+
+    I = int exp(-tau_sensor) (k_s P exp(-tau_sun) / (4 pi) + J) ds.
+
+The optical depths tau run from s to the sensor and to the Sun. k_s P is the scattering coefficient
+times the phase function, summed over air and particles. J is the diffuse light scattered towards
+the sensor, with the phase function's Legendre degrees 0 to 2 (`shells.py`).
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +26,7 @@ from gomosjax.limb.shells import diffuse_moments
 from gomosjax.physics.scattering.field import DEGREE, DEGREES, diffuse_streams
 
 BOUNDARY_KM = np.r_[0.0:12:2, 12:60:4, 60, 70, 100]
-"""Of the layers of the diffuse field."""
+"""The boundaries of the layers in which the diffuse field is solved."""
 _SLICES = 16
 
 
@@ -48,7 +57,9 @@ def _legendre(count: int, cosine: Array) -> Float[Array, " degree"]:
         following = ((2 * degree + 1) * cosine * known[1] - degree * known[0]) / (degree + 1)
         return (known[1], following), known[1]
 
-    return jax.lax.scan(rise, (0 * cosine, 1 + 0 * cosine), 1.0 * jnp.arange(count))[1]
+    return jax.lax.scan(
+        rise, (jnp.zeros_like(cosine), jnp.ones_like(cosine)), jnp.arange(float(count))
+    )[1]
 
 
 class Light(NamedTuple):
@@ -58,17 +69,17 @@ class Light(NamedTuple):
     once: Float[Array, "2 level wavelength"]
     """The sunlight scattered towards the sensor in a km, and its slope by the angle's cosine."""
     scattering: Float[Array, "3 level wavelength"]
-    """Times the first Legendre coefficients."""
+    """The scattering coefficient times the first three Legendre coefficients."""
 
     @classmethod
     def of(cls, medium: Medium, cosine: Array) -> "Light":
         air, particles = jnp.asarray(medium.rayleigh_per_km), jnp.asarray(medium.aerosol_per_km)
         expansion = jnp.pad(medium.aerosol_expansion, ((0, DEGREES), (0, 0)))
-        ratio = medium.depolarisation + 0 * air[0]
-        of_air = jnp.stack([1 + 0 * ratio, 0 * ratio, (1 - ratio) / (2 + ratio)])
+        ratio = jnp.broadcast_to(medium.depolarisation, air.shape[1:])
+        of_air = jnp.stack([jnp.ones_like(ratio), jnp.zeros_like(ratio), (1 - ratio) / (2 + ratio)])
 
         legendre = jnp.stack(
-            jax.jvp(partial(_legendre, len(expansion)), (cosine,), (1 + 0 * cosine,))
+            jax.jvp(partial(_legendre, len(expansion)), (cosine,), (jnp.ones_like(cosine),))
         )
         once = air[None] * (legendre[:, :DEGREES] @ of_air)[:, None]
         once += particles[None] * (legendre @ expansion)[:, None]
@@ -80,8 +91,8 @@ def layer_weights_km(level_km: Float[ArrayLike, " level"]) -> Float[Array, "laye
     """Turns coefficients into the optical depths of the diffuse field's layers."""
     level_km, depth_km = jnp.asarray(level_km), np.diff(BOUNDARY_KM)[:, None]
     km = (BOUNDARY_KM[:-1, None] + depth_km * (np.arange(_SLICES) + 0.5) / _SLICES).ravel()
-    hats = linear_weights(jnp.asarray(km), level_km) * (km < level_km[-1])[:, None]
-    return depth_km * hats.reshape(len(depth_km), _SLICES, -1).mean(axis=1)
+    weights = linear_weights(jnp.asarray(km), level_km) * (km < level_km[-1])[:, None]
+    return depth_km * weights.reshape(len(depth_km), _SLICES, -1).mean(axis=1)
 
 
 def diffuse_field(
@@ -110,17 +121,20 @@ def along_ray(
     diffuse: Float[Array, "3 point wavelength"],
     local_depth: Float[Array, "2 point wavelength"] | None = None,
 ) -> Float[Array, " wavelength"]:
-    """`local_depth` adds to the depths towards the sensor and the Sun."""
+    """The radiance of one ray. `local_depth` adds to the depths towards the sensor and the Sun."""
     beyond_km = jnp.cumsum(ray.cell_km[::-1], axis=0)[::-1] - ray.cell_km
     depth = jnp.stack([beyond_km + ray.near_km, ray.sun_km]) @ light.extinction
     seen, lit = jnp.exp(-jnp.maximum(depth if local_depth is None else depth + local_depth, -5.0))
     # The midpoint rule converges fast, but needs the source at the point, not its mean around it.
+    # The mean exceeds that by a 24th of the second difference.
     point_km = (
         ray.cell_km - jnp.diff(jnp.pad(ray.cell_km, ((1, 1), (0, 0)), "edge"), 2, axis=0) / 24
     )
-    again = ((point_km @ light.scattering) * diffuse).sum(axis=0)
+    multiple_source = ((point_km @ light.scattering) * diffuse).sum(axis=0)
     once, slope = point_km @ light.once
-    return jnp.ones(len(seen)) @ (seen * (lit * (once + ray.turn[:, None] * slope) + again))
+    return jnp.ones(len(seen)) @ (
+        seen * (lit * (once + ray.turn[:, None] * slope) + multiple_source)
+    )
 
 
 def at_points(ray: RayPaths, turned: Float[Array, "3 point boundary wavelength"]) -> Array:

@@ -53,12 +53,13 @@ class Paths(NamedTuple):
     rays: RayPaths
     scattering_cosine: Float[Array, ""]
     sun_cosine: Float[Array, " sun"]
-    """Where the diffuse field is solved."""
+    """The cosines of the solar zenith angles for which the diffuse field is solved."""
     moments: Float[Array, "point moment sun"]
     """What each of its moments adds to the light towards the sensor."""
 
 
 def _sun_path_km(radius_km: Array, start_km: Array, cosine: Array) -> Array:
+    """Weights on the levels for the straight path to the Sun; huge in the Earth's shadow."""
     impact_km = start_km * safe_root(1 - cosine**2)
     radius_km, impact_km = radius_km[None, None, :], impact_km[..., None]
     whole = half_path_km(radius_km, impact_km)
@@ -103,11 +104,12 @@ def trace(
         -upward * bent,
         diffuse.reshape(*point_km.shape, -1),
     )
-    # The direction of the light that is seen, against that of the sunlight, at each point.
+    # At each point, the line of sight has the zenith cosine `up`, and `along` is the cosine of its
+    # azimuth from the direction in which the sunlight travels.
     up, level = np.sin(POINT_RAD), np.cos(POINT_RAD)
     along = (sun * up - towards_sensor) / (level * jnp.sqrt(jnp.maximum(1 - sun**2, 1e-12)))
-    waves = jnp.stack([1 + 0 * along, 2 * along, 2 * (2 * along**2 - 1)])[MODE]
+    azimuth_factors = jnp.stack([jnp.ones_like(along), 2 * along, 2 * (2 * along**2 - 1)])[MODE]
     at = np.clip(POINT_RAD, -_FURTHEST_SUN_RAD, _FURTHEST_SUN_RAD)
     by_sun = np.vander(at, _SUN_RAD.size) @ np.linalg.inv(np.vander(_SUN_RAD))
-    moments = (legendre_functions(up) * waves).T[:, :, None] * by_sun[:, None, :]
+    moments = (legendre_functions(up) * azimuth_factors).T[:, :, None] * by_sun[:, None, :]
     return Paths(rays, -towards_sensor, sun_cosine(_SUN_RAD), moments)

@@ -44,7 +44,7 @@ def legendre_functions(cosine: np.ndarray) -> Float[np.ndarray, "moment *shape"]
 
 
 class _Rays(NamedTuple):
-    """Those that meet the ground come first."""
+    """The straight rays of the formal solution. Those that meet the ground come first."""
 
     stream: np.ndarray
     """Whose source function each ray takes; grazing rays take the lowest stream's."""

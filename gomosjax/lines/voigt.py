@@ -1,4 +1,21 @@
-"""Line-by-line absorption: Voigt profiles with HITRAN's laws of pressure and temperature."""
+"""Line-by-line absorption: Voigt profiles with HITRAN's laws of pressure and temperature.
+
+The parameters are defined at hitran.org/docs/definitions-and-units. A line at the wavenumber nu0,
+with the lower-state energy E, has at the temperature T the intensity
+
+    S(T) = S(T0) Q(T0) / Q(T) exp(-c2 E (1/T - 1/T0)) (1 - exp(-c2 nu0/T)) / (1 - exp(-c2 nu0/T0)),
+
+where T0 is 296 K, Q the partition sum and c2 the second radiation constant. At p atmospheres and
+the mixing ratio q, a molecule of mass m has
+
+    the Lorentz half width          gamma = p ((1 - q) gamma_air + q gamma_self) (T0 / T)^n
+    the Doppler half width at 1/e   alpha = (nu0 / c) sqrt(2 k T / m)
+    the centre                      nu_c = nu0 + p (1 - q) delta_air.
+
+With Faddeeva's function w, the line's cross section is Voigt's profile,
+
+    sigma(nu) = S(T) Re w(x + i y) / (alpha sqrt(pi)),  x = (nu - nu_c) / alpha,  y = gamma / alpha.
+"""
 
 import math
 import warnings
@@ -67,6 +84,8 @@ def partition_sums(temperature_k: ArrayLike) -> Float[Array, " isotopologue"]:
 
 
 def _intensity_cm(lines: LineList, temperature_k: Array) -> Array:
+    """S(T). The two Boltzmann factors share one exponential, as each alone may underflow."""
+
     def thermal(kelvin: ArrayLike) -> tuple[Array, Array]:
         per_wavenumber = -SECOND_RADIATION_CONSTANT_CM_K / kelvin
         unstimulated = -jnp.expm1(per_wavenumber * jnp.asarray(lines.wavenumber_per_cm))
@@ -78,11 +97,12 @@ def _intensity_cm(lines: LineList, temperature_k: Array) -> Array:
 
 
 def _core(x: Array, y: Array) -> Array:
+    """The Voigt function, Re w(x + i y)."""
     return wofz(jax.lax.complex(x, jnp.broadcast_to(y, x.shape))).real
 
 
 def _wing(x: Array, y: Array) -> Array:
-    """The real part of i z / (z^2 - 1/2) / sqrt(pi), the first convergent of `_core`."""
+    """The same far from the centre, where w(z) is nearly i z / (z^2 - 1/2) / sqrt(pi)."""
     x2, y2 = x * x, y * y
     return y / math.sqrt(math.pi) * (x2 + y2 + 0.5) / ((x2 - y2 - 0.5) ** 2 + 4 * x2 * y2)
 

@@ -83,8 +83,9 @@ def select_channels(
     space, total = problem.space, (problem.measurement.shape or (1,))[-1]
     if not problem.independent_noise:
         raise InputError("select_channels needs a diagonal noise covariance")
-    for element in (element for element in space.elements if element.unconstrained):
-        raise InputError(f"select_channels needs a prior covariance for {element.name}")
+    for element in space.elements:
+        if element.unconstrained:
+            raise InputError(f"select_channels needs a prior covariance for {element.name}")
     if not 1 <= count <= total:
         raise InputError(f"count must be from 1 to {total}, the number of channels, not {count}")
     free = problem.origin if state is None else space.to_free(state)

@@ -1,4 +1,12 @@
-"""Symmetric banded matrices, stored as SciPy's lower form: bands[k, j] = C[j + k, j]."""
+"""Symmetric banded matrices, stored as SciPy's lower form: bands[k, j] = C[j + k, j].
+
+The Cholesky factor L of C = L L' has the same bands. Its column j, and the solution of L z = b, are
+
+    L[i, j] = (C[i, j] - sum_{k < j} L[i, k] L[j, k]) / L[j, j]
+    z[j] = (b[j] - sum_{k < j} L[j, k] z[k]) / L[j, j].
+
+Each sum reaches back less than a bandwidth, so a scan over j carries it in a small array.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +29,10 @@ def to_dense(bands: Float[Array, "band sample"]) -> Float[Array, "sample sample"
 def factorise(bands: Float[Array, "band sample"]) -> Float[Array, "band sample"]:
     """The Cholesky factor, in the same form."""
 
-    def eliminate(removed: Array, column: Array) -> tuple[Array, Array]:
-        column -= removed[:, 0]
+    def eliminate(sums: Array, column: Array) -> tuple[Array, Array]:
+        column -= sums[:, 0]
         column /= jnp.sqrt(column[0])
-        return jnp.pad((removed + jnp.outer(column, column))[1:, 1:], (0, 1)), column
+        return jnp.pad((sums + jnp.outer(column, column))[1:, 1:], (0, 1)), column
 
     if len(bands) == 1:
         return jnp.sqrt(bands)
@@ -36,10 +44,10 @@ def whiten(
 ) -> Float[Array, "sample column"]:
     """L^-1 right"""
 
-    def substitute(removed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def substitute(sums: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         column, values = row
-        solved = (values - removed[0]) / column[0]
-        return jnp.pad((removed + jnp.outer(column, solved))[1:], ((0, 1), (0, 0))), solved
+        solved = (values - sums[0]) / column[0]
+        return jnp.pad((sums + jnp.outer(column, solved))[1:], ((0, 1), (0, 0))), solved
 
     if len(factor) == 1:
         return right / factor.T

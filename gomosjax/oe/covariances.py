@@ -146,8 +146,9 @@ class Terms(NamedTuple):
             ],
         }
         for kind, arrays in fitting.items():
-            for array in (array for array, fits in arrays if not fits):
-                raise InputError(f"{name}: {kind} of shape {array.shape} cannot fit {shape}")
+            for array, fits in arrays:
+                if not fits:
+                    raise InputError(f"{name}: {kind} of shape {array.shape} cannot fit {shape}")
         sigmas = [broadcast(sigma, shape, f"{name}: sigma") for sigma in covariance.sigmas]
         parts = [*covariance.bands, *(sigma.reshape(1, -1) ** 2 for sigma in sigmas)]
         bands = None
@@ -210,10 +211,10 @@ class Whitener(NamedTuple):
     """A linear map W with W' W = C^-1. With patterns, W has more rows than C."""
 
     factor: Float[Array, "_ size"]
-    """Cholesky's; dense if `patterns` is None, else in bands."""
+    """The Cholesky factor; it is dense if `patterns` is None, and in bands otherwise."""
     patterns: Float[Array, "size pattern"] | None
     estimator: Float[Array, "pattern size"] | None
-    """Gives the likeliest sizes of the patterns."""
+    """The matrix that gives the likeliest sizes of the patterns in a whitened residual."""
 
     @classmethod
     def of(cls, terms: Terms) -> "Whitener":

@@ -1,6 +1,26 @@
 """Measurement covariances that are applied in linear time and never held as matrices.
 
 A sample of zero weight is absent: it changes no result.
+
+The correlated covariance is C_ij = delta_ij / w_i + a_i a_j B(x_i - x_j), with B a damped wave. Let
+the 2 x 2 matrix R_i turn by wavenumber d and shrink by exp(-decay d), d being the distance from the
+sample before. With e = (1, 0)' and b = (1, sine_share)', C below its diagonal is
+
+    C_ij = a_i e' R_i R_(i-1) ... R_(j+1) b a_j.
+
+Its factors C = L D L' then follow from a Kalman filter. P is the covariance of the part of the
+two-element state that the earlier samples explain, and starts at zero. For each sample,
+
+    P <- R_i P R_i'
+    D_i = 1 / w_i + a_i^2 (1 - e' P e)      the variance of the innovation
+    k_i = a_i (b - P e) / D_i               the Kalman gain
+    P <- P + k_i D_i k_i'.
+
+The innovations z = L^-1 y of any row y come from the filter's state s, which starts at zero too:
+
+    z_i = y_i - a_i e' R_i s,    s <- R_i s + k_i z_i,
+
+and y' C^-1 y is the sum of z_i^2 / D_i.
 """
 
 from typing import NamedTuple
@@ -12,7 +32,7 @@ from jaxtyping import Array, Float
 from gomosjax._base.xla_hints import cosine_and_sine
 from gomosjax.oe.linalg import row_products
 
-# XLA makes one native loop of a scan whose step touches under 1 kB. It is then 6 times as fast.
+# XLA makes one native loop, 6 times as fast, of a scan whose step touches under 1 kB.
 _ROWS_IN_SWEEP = 9
 
 
@@ -58,7 +78,10 @@ class DampedWave(NamedTuple):
 def _recurrence(
     amplitude: Array, cosine: Array, sine: Array, gain: tuple[Array, Array], feedback: float
 ) -> Float[Array, "sample 8"]:
-    """For each sample: the state's 2 x 2 step, what the sample adds to it, and what it reads."""
+    """For each sample: the matrix (I - feedback k a e') R by columns, the gain k, and a e' R.
+
+    With a feedback of 1 this is the filter. With 0, and a b for k, it sums C_ij y_j over j < i.
+    """
     kept, lost = 1 - feedback * gain[0] * amplitude, feedback * gain[1] * amplitude
     step = kept * cosine, -sine - lost * cosine, kept * sine, cosine - lost * sine
     return jnp.stack([*step, *gain, amplitude * cosine, amplitude * sine], axis=1)

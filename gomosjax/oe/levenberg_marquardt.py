@@ -1,4 +1,12 @@
-"""The Levenberg-Marquardt core that every retrieval shares."""
+"""The Levenberg-Marquardt core that every retrieval shares.
+
+With the residual r, its covariance C and the model's Jacobian J, each step dx solves
+
+    (J' C^-1 J + damping D) dx = J' C^-1 r,
+
+where D is the largest diagonal of J' C^-1 J so far. A step is kept if it lowers the cost. The
+damping falls if the cost fell nearly as the linear model promised, and rises if it did not.
+"""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -135,13 +143,13 @@ class _Search(NamedTuple):
 def _judge(search: _Search, cost: Array) -> tuple[Array, Array]:
     """Whether to accept the trial that has this cost, and the next damping."""
     move, (old_cost, gradient, hessian) = search.trial - search.state, search.equations
-    bend = move @ hessian @ move
-    promised = 2 * gradient @ move - bend
+    squared_length = move @ hessian @ move
+    promised = 2 * gradient @ move - squared_length
     # Close to the minimum the gradient still points the way, but the cost is all rounding.
-    unseen = jnp.maximum(promised, cost - old_cost) < _COST_ROUNDING * old_cost
-    gain = jnp.where(unseen, 1.0, (old_cost - cost) / promised)
+    in_rounding = jnp.maximum(promised, cost - old_cost) < _COST_ROUNDING * old_cost
+    gain = jnp.where(in_rounding, 1.0, (old_cost - cost) / promised)
     # This much damping halves the last step, however ill-conditioned the problem is.
-    halving = bend / (move**2 @ search.marquardt_scale)
+    halving = squared_length / (move**2 @ search.marquardt_scale)
     eased = jnp.where(gain > _GOOD_GAIN, search.damping / 10, search.damping)
     return gain >= 0, jnp.where(gain > _POOR_GAIN, eased, 4 * search.damping + halving)
 

@@ -109,7 +109,7 @@ class Prior(eqx.Module):
         self.bounds, self.units = (float(lower), float(upper)), units
 
 
-def _confine(value: Array, lower: float, upper: float) -> Array:
+def _to_bounded(value: Array, lower: float, upper: float) -> Array:
     if math.isinf(lower):
         return value if math.isinf(upper) else upper - jnp.exp(-value)
     return lower + (
@@ -117,7 +117,7 @@ def _confine(value: Array, lower: float, upper: float) -> Array:
     )
 
 
-def _release(value: Array, lower: float, upper: float) -> Array:
+def _to_unbounded(value: Array, lower: float, upper: float) -> Array:
     if math.isinf(lower):
         return value if math.isinf(upper) else -jnp.log(upper - value)
     return jnp.log(value - lower) - (0.0 if math.isinf(upper) else jnp.log(upper - value))
@@ -166,19 +166,19 @@ class Element(eqx.Module):
         return 0 if self.has_covariance else min(orders, default=self.free_size)
 
     def slope(self, value: Float[Array, " size"]) -> Float[Array, " size"]:
-        """Of the element against its transformed self."""
-        released = _release(value, *self.bounds)
-        return jax.grad(lambda at: _confine(at, *self.bounds).sum())(released)
+        """The derivative g' of the element by its unbounded transform, at this value."""
+        unbounded = _to_unbounded(value, *self.bounds)
+        return jax.grad(lambda at: _to_bounded(at, *self.bounds).sum())(unbounded)
 
     def _departure(self, free: Array) -> Array:
         return self.root * free if self.root.ndim == 1 else self.root @ free
 
     def from_free(self, free: Float[Array, " free"]) -> Float[Array, " size"]:
         change = self._departure(free) / self.slope(self.mean)
-        return _confine(_release(self.mean, *self.bounds) + change, *self.bounds)
+        return _to_bounded(_to_unbounded(self.mean, *self.bounds) + change, *self.bounds)
 
     def to_free(self, value: Float[Array, " size"]) -> Float[Array, " free"]:
-        change = _release(value, *self.bounds) - _release(self.mean, *self.bounds)
+        change = _to_unbounded(value, *self.bounds) - _to_unbounded(self.mean, *self.bounds)
         departure = change * self.slope(self.mean)
         if self.root.ndim == 1:
             return departure / self.root

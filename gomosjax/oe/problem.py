@@ -15,7 +15,7 @@ from gomosjax.oe.priors import Prior, StateSpace
 
 Jacobian = Literal["auto", "forward", "reverse"] | Callable[..., PyTree[Array]]
 Faults = dict[str, Bool[Array, ""]]
-_REVERSE_COST = 2  # of one row in reverse mode, in columns of forward mode
+_REVERSE_COST = 2  # a row in reverse mode costs as much as this many columns in forward mode
 _COLUMNS_AT_ONCE = 64  # bounds the memory that a Jacobian's intermediate values take
 OWN_ERRORS = ("noise", "smoothing")
 

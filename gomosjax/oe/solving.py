@@ -1,4 +1,26 @@
-"""`solve`: the maximum a posteriori state and its characterisation (Rodgers 2000, chapters 2-5)."""
+"""`solve`: the maximum a posteriori state and its characterisation (Rodgers 2000, chapters 2-5).
+
+For the measurement vector y with the noise covariance Se, the forward model F, and the a priori
+state xa with the covariance Sa, the state vector x minimises the cost
+
+    (y - F(x))' Se^-1 (y - F(x)) + (x - xa)' Sa^-1 (x - xa).
+
+The search runs in the free coordinates of `priors.py`. With the weighting functions K = dF/dx,
+evaluated again at the solution, the estimate has
+
+    the posterior covariance    S = (K' Se^-1 K + Sa^-1)^-1
+    the gain                    G = S K' Se^-1
+    the averaging kernel        A = G K
+    the information content     log2(det Sa / det S) / 2 bits.
+
+Its error budget has the terms
+
+    noise                       G Se G'
+    smoothing                   (A - I) Sa (A - I)' = S Sa^-1 S
+    each parameter b            G Kb Sb Kb' G', with Kb = dF/db and the covariance Sb of b.
+
+The first two sum to S. All of this holds as far as F is linear within the errors.
+"""
 
 from typing import Literal
 
@@ -47,8 +69,8 @@ def solve(
         problem: What to solve. For a batch, make it inside a function and `jax.vmap` that.
         start: The first guess, built like the prior; by default the prior mean.
         method: Gauss-Newton takes every step in full. Levenberg-Marquardt damps them as needed.
-        damping: Of its first step, over the diagonal of the Hessian. Try 1 to 100 from a poor
-            first guess.
+        damping: The Marquardt parameter of the first step, relative to the diagonal of the Hessian.
+            Try 1 to 100 from a poor first guess.
         caution: While far from the minimum, trust the measurement less: this share of the misfit
             that the next step would remove counts as noise, and no step goes much beyond one
             prior sigma. Try 0.5 if the noise is much smaller than the model's nonlinearity. Every

@@ -1,7 +1,10 @@
 """Tikhonov regularisation whose strength is set, level by level, by a target resolution.
 
-The solution is (K' W K + H' diag(strength) H)^-1 K' W y, with H the second derivative. Levels
-increase, and those not `used` are padding after the last real one.
+The solution is (K' W K + H' diag(strength thickness) H)^-1 K' W y, with H the second derivative.
+That is equation 10 of the ALGOM2s algorithm document, which has W = I and one parameter alpha. The
+thickness of the levels makes the penalty an integral, whatever the sampling.
+
+Levels increase, and those not `used` are padding after the last real one.
 """
 
 from typing import NamedTuple
@@ -97,7 +100,7 @@ def gain_matrix(
 def _solve(information: Array, strength: Array, levels: Levels, right: Array) -> Array:
     curvature = levels.second_derivative()
     weighted = (strength * levels.thickness)[:, None] * curvature
-    # H' times that, from the three diagonals that H has.
+    # The penalty is H' times that. H is tridiagonal, so no matrix product is needed.
     below, above = jnp.diagonal(curvature, -1)[:, None], jnp.diagonal(curvature, 1)[:, None]
     penalty = (
         jnp.diagonal(curvature)[:, None] * weighted

@@ -9,6 +9,7 @@ from peers import typical_layers
 
 from gomosjax import InputError
 from gomosjax.nadir import Acceleration, Aerosol, Angles, Cloud, Layers, Solver, Surface, radiance
+from gomosjax.physics.scattering.block_matrix import FORWARD, REVERSE, Bordered
 from gomosjax.physics.scattering.phase import quadrature
 from gomosjax.physics.scattering.rational_approximation import poles_up_to
 
@@ -236,3 +237,25 @@ def test_metres_and_negative_scattering_give_nan():
     scene = Surface(0.1), Angles(60.0, 20.0, 90.0), Solver(4, False)
     assert np.isnan(radiance(layers, *scene)).tolist() == [False, True]
     assert np.isnan(radiance(layers._replace(boundary_km=[0.0, 3e3, 4e4]), *scene)).all()
+
+
+@pytest.mark.parametrize("stokes_count", [1, 3])
+def test_reverse_rules_of_the_block_matrices(stokes_count):
+    random = np.random.default_rng(0)
+    left, right, weights = (
+        Bordered(
+            jnp.asarray(random.uniform(0, 0.2, (4 + stokes_count, 5, 2))),
+            *jnp.asarray(random.uniform(0, 1, (2, 2))),
+        )
+        for _ in range(3)
+    )
+
+    def gradient(rules):
+        def total(left, right):
+            times, invert = rules
+            return sum(map(jnp.vdot, times(invert(left.plus_one()), right), weights))
+
+        return jax.tree.leaves(jax.jit(jax.grad(total, (0, 1)))(left, right))
+
+    for written, automatic in zip(gradient(REVERSE), gradient(FORWARD), strict=True):
+        assert_allclose(written, automatic, atol=1e-13)

@@ -36,8 +36,9 @@ class Abel(NamedTuple):
     """Two matrices on one grid. Make them with `on`."""
 
     to_bending: Float[Array, "node node"]
-    """From ln n, in rad."""
+    """It turns ln n into the bending angle in rad."""
     to_log_index: Float[Array, "node node"]
+    """It turns the bending angle into ln n."""
 
     @classmethod
     def on(cls, height_km: Float[np.ndarray, " node"], radius_km: Float[Array, ""]) -> "Abel":

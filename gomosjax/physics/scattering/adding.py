@@ -16,7 +16,11 @@ _LEAST_DOUBLINGS = 5  # leaves an error of 1e-7
 
 
 def doublings_for(deepest_slant: float) -> int:
-    """A sublayer's Pade approximant stays stable when thick, so each doubling gains a factor 4."""
+    """How often a sublayer must be doubled for a layer of this slant optical depth.
+
+    The sublayer need not be thin, as its Pade approximant stays stable. Each doubling therefore
+    extends the range by a factor of 4, not of 2.
+    """
     return max(_LEAST_DOUBLINGS, math.ceil(math.log(deepest_slant, 4)))
 
 

@@ -28,6 +28,8 @@ _MOST_UNROLLED = 10
 
 
 class Bordered(NamedTuple):
+    """A batch of such matrices. The zero blocks are not stored."""
+
     body: Float[Array, "row column *batch"]
     """The core, with the column to its right and a row below for each Stokes parameter seen."""
     view: Float[Array, " *batch"]
@@ -90,26 +92,35 @@ def _multiply(left: Bordered, right: Bordered) -> Bordered:
     return Bordered(stored(body), left.view * right.view, left.sun * right.sun)
 
 
-def _to_left(slope: Bordered, right: Bordered) -> Bordered:
-    """The cotangent of a product's left factor."""
-    size = slope.size
-    through = _dot(slope.body, right.body[: size + 1].swapaxes(0, 1), size + 1)
-    body = jnp.where(slope.by_column(True, False), through, slope.body * slope._spread(right.sun))
-    view = slope.view * right.view + (slope.body[size:] * right.body[size:]).sum(axis=(0, 1))
-    return Bordered(stored(body), view, slope.sun * right.sun)
+def _left_cotangent(cotangent: Bordered, right: Bordered) -> Bordered:
+    """The cotangent of a product's left factor: that of the product times right'."""
+    size = cotangent.size
+    through = _dot(cotangent.body, right.body[: size + 1].swapaxes(0, 1), size + 1)
+    body = jnp.where(
+        cotangent.by_column(True, False), through, cotangent.body * cotangent._spread(right.sun)
+    )
+    view = cotangent.view * right.view + (cotangent.body[size:] * right.body[size:]).sum(
+        axis=(0, 1)
+    )
+    return Bordered(stored(body), view, cotangent.sun * right.sun)
 
 
-def _to_right(left: Bordered, slope: Bordered) -> Bordered:
-    size, rows = slope.size, len(slope.body)
+def _right_cotangent(left: Bordered, cotangent: Bordered) -> Bordered:
+    """The cotangent of a product's right factor: left' times that of the product."""
+    size, rows = cotangent.size, len(cotangent.body)
     columns = left.body[:, np.minimum(np.arange(rows), size)] if rows > size + 1 else left.body
-    through = _dot(columns.swapaxes(0, 1), slope.body, rows)
-    body = jnp.where(slope.by_row(True, False), through, slope._spread(left.view) * slope.body)
-    sun = left.sun * slope.sun + summed(left.body[k, -1] * slope.body[k, -1] for k in range(rows))
-    return Bordered(stored(body), left.view * slope.view, sun)
+    through = _dot(columns.swapaxes(0, 1), cotangent.body, rows)
+    body = jnp.where(
+        cotangent.by_row(True, False), through, cotangent._spread(left.view) * cotangent.body
+    )
+    sun = left.sun * cotangent.sun + summed(
+        left.body[k, -1] * cotangent.body[k, -1] for k in range(rows)
+    )
+    return Bordered(stored(body), left.view * cotangent.view, sun)
 
 
 def _invert(matrix: Bordered) -> Bordered:
-    """By Gauss-Jordan. It does not pivot, for these matrices are close to positive definite."""
+    """Invert by Gauss-Jordan, without pivots: these matrices are close to positive definite."""
     row, column = (matrix._lift(index) for index in np.indices(matrix.body.shape[:2], sparse=True))
 
     def eliminate(pivot: Array | int, body: Array) -> Array:
@@ -133,12 +144,17 @@ def _invert(matrix: Bordered) -> Bordered:
 _product = jax.custom_vjp(_multiply)
 _product.defvjp(
     lambda left, right: (_multiply(left, right), (left, right)),
-    lambda factors, slope: (_to_left(slope, factors[1]), _to_right(factors[0], slope)),
+    lambda factors, cotangent: (
+        _left_cotangent(cotangent, factors[1]),
+        _right_cotangent(factors[0], cotangent),
+    ),
 )
 inverse = jax.custom_vjp(_invert)
 inverse.defvjp(
     lambda matrix: (_invert(matrix),) * 2,
-    lambda result, slope: (_to_right(result, _to_left(slope, result)).scaled(-1.0),),
+    lambda result, cotangent: (
+        _right_cotangent(result, _left_cotangent(cotangent, result)).scaled(-1.0),
+    ),
 )
 
 Rules = tuple[Callable[[Bordered, Bordered], Bordered], Callable[[Bordered], Bordered]]

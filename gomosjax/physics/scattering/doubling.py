@@ -1,4 +1,20 @@
-"""Multiple scattering by any particles, with each layer doubled and then added."""
+"""Multiple scattering by any particles, with each layer doubled and then added.
+
+The radiance is a Fourier series in azimuth, whose modes do not mix. In each, with the optical depth
+tau counted downward, the streams of cosine mu_i and Gauss weight w_i obey the transfer equation
+
+    mu_i dD_i / dtau = -D_i + (omega / 2) sum_j w_j (P_ij D_j + Q_ij U_j) + omega P_i0 F / (4 pi)
+   -mu_i dU_i / dtau = -U_i + (omega / 2) sum_j w_j (Q_ij D_j + P_ij U_j) + omega Q_i0 F / (4 pi).
+
+D and U are the downward and the upward radiance, and omega is the single-scattering albedo. P and Q
+are the mode's phase matrices within a hemisphere and into the other one (`phase.py`). F is the
+direct sunlight, from the direction 0; it falls exponentially in a layer, by the slant depths of its
+curved path (the pseudo-spherical approximation).
+
+In D + U and D - U the equations need only P + Q and P - Q, which give the `even` and `odd` matrices
+of `adding.respond`. The Sun and the line of sight are an extra column and row of those
+(`block_matrix.py`). Light that goes straight from the one to the other is left to `single.py`.
+"""
 
 import equinox as eqx
 import jax
@@ -6,9 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from gomosjax._base.xla_hints import summed
 from gomosjax.physics.scattering.adding import add_below, doublings_for, respond
 from gomosjax.physics.scattering.beams import Angles, Beams
-from gomosjax.physics.scattering.block_matrix import Bordered, summed
+from gomosjax.physics.scattering.block_matrix import Bordered
 from gomosjax.physics.scattering.medium import Optical
 from gomosjax.physics.scattering.phase import (
     azimuth_factors,
@@ -17,7 +34,8 @@ from gomosjax.physics.scattering.phase import (
     quadrature,
 )
 
-# A low Sun's slant depth can fall downward, under a thick absorber. By this much, it is spent.
+# Under a thick absorber, a low Sun's curved path can be shorter to a layer's bottom than to its
+# top. The layer's slant depth is then negative. It is held above this, where the beam is spent.
 STEEPEST_FALL = -20.0
 
 
@@ -61,7 +79,7 @@ class MultipleScattering(eqx.Module):
         arriving = jnp.concatenate([rows, functions[:, :, -1, :1]], axis=2)
         secant = jnp.append(np.tile(1 / cosine, each), jnp.full(stokes, 1 / jnp.cos(view)))
         scale = jnp.outer(secant, jnp.append(np.tile(weights, each), 1 / (2 * np.pi)))
-        # The corner would be single scattering.
+        # The corner would take sunlight straight to the sensor, which is single scattering.
         scale = scale.at[-stokes:, -1].set(0.0)[None, None, :, :, None]
         same, opposite = -scale / 4 * fourier_terms(expansions, leaving, arriving, modes)
         return cls(
@@ -117,6 +135,7 @@ def _stacks(
 def multiple_scattering(
     optical: Optical, setup: MultipleScattering
 ) -> Float[Array, "stokes wavelength"]:
+    """The radiance that was scattered or reflected more than once, summed over the floors."""
     sun_depth, view_depth = setup.beams.depths(optical.extinction)
     stacks = _stacks(optical, setup, sun_depth, view_depth)[setup.floors]
     stokes, streams = len(setup.factors), setup.flux_weights.size
@@ -124,11 +143,15 @@ def multiple_scattering(
 
     # A Lambertian floor needs only the mean's intensities, and its reflections sum in closed form.
     mean = stacks[:, :, :, 0]
-    falling = (setup.flux_weights[None, :, None, None] * mean[:, :streams]).sum(axis=1)
+    downward_flux = (setup.flux_weights[None, :, None, None] * mean[:, :streams]).sum(axis=1)
     direct = setup.sun_cosine / np.pi * jnp.exp(-sun_depth[setup.floors])
-    returned = optical.albedo * falling[:, :streams].sum(axis=1)
-    diverges = (optical.albedo > 1) & (returned >= 1)
-    glow = optical.albedo * (direct + falling[:, -1]) / jnp.where(diverges, jnp.nan, 1 - returned)
-    radiance += glow[:, None] * mean[:, -stokes:, :streams].sum(axis=2)
-    unscattered = (glow - optical.albedo * direct) * jnp.exp(-view_depth[setup.floors])
+    round_trip = optical.albedo * downward_flux[:, :streams].sum(axis=1)
+    diverges = (optical.albedo > 1) & (round_trip >= 1)
+    reflected = (
+        optical.albedo
+        * (direct + downward_flux[:, -1])
+        / jnp.where(diverges, jnp.nan, 1 - round_trip)
+    )
+    radiance += reflected[:, None] * mean[:, -stokes:, :streams].sum(axis=2)
+    unscattered = (reflected - optical.albedo * direct) * jnp.exp(-view_depth[setup.floors])
     return (optical.share[:, None] * radiance.at[:, 0].add(unscattered)).sum(axis=0)

@@ -1,4 +1,12 @@
-"""The diffuse light inside an atmosphere of flat layers, by discrete ordinates."""
+"""The diffuse light inside an atmosphere of flat layers, by discrete ordinates.
+
+Each layer's reflection R and transmission T come from `adding.respond`. The radiance that leaves a
+layer then follows from that which enters it, and from the sunlight S that it scatters:
+
+    down_bottom = T down_top + R up_bottom + S_down,    up_top = R down_top + T up_bottom + S_up.
+
+With a Lambertian ground, these make one linear system for the radiance at all boundaries.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +27,7 @@ from gomosjax.physics.scattering.phase import quadrature
 
 DEGREES = 3
 DEGREE, MODE = np.array([[0, 1, 2, 1, 2, 2], [0, 0, 0, 1, 1, 2]])
-"""Of each moment."""
+"""The Legendre degree and the azimuthal mode of each moment of the radiance."""
 STREAMS, _THICKEST = 8, 100.0
 _LEAST_SUN = 0.01
 Pair = tuple[Array, Array]
@@ -73,11 +81,11 @@ def _by_own_inputs(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     )
 
 
-def _times(matrix: Array, other: Array) -> Array:
+def _matmul(matrix: Array, other: Array) -> Array:
     return summed(matrix[:, k, None] * other[None, k] for k in range(len(other)))
 
 
-def _bounces(matrix: Array) -> Array:
+def _repeated_reflections(matrix: Array) -> Array:
     """(1 - matrix)^-1, by elimination without pivots."""
     size = len(matrix)
     rows, unit = np.arange(size).reshape(-1, 1, 1, 1), np.eye(size)[..., None, None]
@@ -96,8 +104,8 @@ def _balance(reflection: Array, transmission: Array, ground: Array, sources: Pai
     """
 
     def add(below: Array, layer: Pair) -> tuple[Array, Pair]:
-        bounces = _bounces(_times(layer[0], below))
-        back = _times(layer[1], _times(below, _times(bounces, layer[1])))
+        bounces = _repeated_reflections(_matmul(layer[0], below))
+        back = _matmul(layer[1], _matmul(below, _matmul(bounces, layer[1])))
         return layer[0] + back, (below, bounces)
 
     layers = reflection, transmission
@@ -106,29 +114,29 @@ def _balance(reflection: Array, transmission: Array, ground: Array, sources: Pai
     known = *held, *factors
 
     def ascend(rising: Array, layer: tuple[Array, ...]) -> tuple[Array, Pair]:
-        mirror, window, below, bounce, down, up = layer
-        falling = _times(bounce, stored(_times(mirror, rising) + down))
-        return up + _times(window, stored(_times(below, falling) + rising)), (falling, rising)
+        reflects, transmits, below, bounce, down, up = layer
+        falling = _matmul(bounce, stored(_matmul(reflects, rising) + down))
+        return up + _matmul(transmits, stored(_matmul(below, falling) + rising)), (falling, rising)
 
     def descend(above: Array, layer: tuple[Array, ...]) -> tuple[Array, Pair]:
-        _, window, below, bounce, falling, rising = layer
-        falling += _times(bounce, stored(_times(window, above)))
-        return falling, (falling, rising + _times(below, falling))
+        _, transmits, below, bounce, falling, rising = layer
+        falling += _matmul(bounce, stored(_matmul(transmits, above)))
+        return falling, (falling, rising + _matmul(below, falling))
 
     def solve(_: object, given: Pair) -> Pair:
         down, up = given
         leaving, own = jax.lax.scan(ascend, up[0], (*known, down[:-1], up[1:]))
         falling, rising = jax.lax.scan(descend, down[-1], (*known, *own), reverse=True)[1]
-        leaving += _times(top, down[-1])
+        leaving += _matmul(top, down[-1])
         return jnp.concatenate([falling, down[-1:]]), jnp.concatenate([rising, leaving[None]])
 
     def starting(field: Pair) -> Pair:
-        (down, up), times = field, jax.vmap(_times)
+        (down, up), times = field, jax.vmap(_matmul)
         falling = times(transmission, down[1:]) + times(reflection, up[:-1])
         rising = times(reflection, down[1:]) + times(transmission, up[:-1])
         return (
-            down - jnp.concatenate([falling, 0 * down[:1]]),
-            up - jnp.concatenate([_times(ground, down[0])[None], rising]),
+            down - jnp.concatenate([falling, jnp.zeros_like(down[:1])]),
+            up - jnp.concatenate([_matmul(ground, down[0])[None], rising]),
         )
 
     def transposed(_: object, given: Pair) -> Pair:
@@ -154,7 +162,9 @@ def diffuse_streams(
     # A layer this thick hides what is below it, so its scale does not matter.
     held = jax.lax.stop_gradient(1 / jnp.maximum(extinction / _THICKEST, 1.0))
     extinction, scattering = held * extinction, held[None] * scattering
-    masses = jax.vmap(lambda cosine: air_mass(boundary_km, cosine + 0 * boundary_km))(sun_cosine)
+    masses = jax.vmap(lambda cosine: air_mass(boundary_km, jnp.full(boundary_km.shape, cosine)))(
+        sun_cosine
+    )
     depth = (masses @ extinction).swapaxes(0, 1)
     slant = jnp.maximum(depth[:-1] - depth[1:], STEEPEST_FALL)
 
@@ -191,7 +201,7 @@ def diffuse_streams(
     ground = mean * (fluxes * jnp.tile(albedo, suns)[None])[None, :, None]
     sunlit = both[:, :, :, count:] * lit[1:, None]
     sources = (
-        jnp.concatenate([sunlit[:, 1], 0 * sunlit[:1, 1]]),
+        jnp.concatenate([sunlit[:, 1], jnp.zeros_like(sunlit[:1, 1])]),
         jnp.concatenate([ground[None, :, count:], sunlit[:, 0]]),
     )
     matrices = both[:, 0, :, :count], both[:, 1, :, :count], ground[:, :count]

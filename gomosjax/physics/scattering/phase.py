@@ -49,7 +49,7 @@ def _wigner(zenith: Float[Array, " angle"], count: int) -> Float[Array, "degree 
         return (now, following), following
 
     steps = slope, offset, memory, 1.0 * (degree == lowest)
-    return jax.lax.scan(rise, (0 * seed, 0 * seed), steps)[1]
+    return jax.lax.scan(rise, (jnp.zeros_like(seed), jnp.zeros_like(seed)), steps)[1]
 
 
 def harmonics(zenith: Float[Array, " angle"], count: int) -> Float[Array, "degree mode angle 3 3"]:
@@ -79,7 +79,7 @@ def fourier_terms(
 
 
 def azimuth_factors(azimuth: Float[Array, ""], modes: np.ndarray) -> Float[Array, "3 mode"]:
-    """What turns the modes of I, Q and U into radiance, `azimuth` from the forward direction."""
+    """The factors that sum the modes of I, Q and U; `azimuth` is 0 in the forward direction."""
     angle = modes * azimuth
     return jnp.stack([jnp.cos(angle), jnp.cos(angle), jnp.sin(angle)]) * np.where(modes, 2, 1)[None]
 

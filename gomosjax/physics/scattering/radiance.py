@@ -1,4 +1,8 @@
-"""The radiance at the top of the atmosphere."""
+"""The radiance at the top of the atmosphere.
+
+It is the sum of single scattering, with the whole phase matrix (`single.py`), and of multiple
+scattering by discrete ordinates (`doubling.py`, or `rayleigh_ordinates.py` for air alone).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +22,8 @@ from gomosjax.physics.scattering.beams import Angles, Sphericity, trace
 from gomosjax.physics.scattering.columns import Column, each_wavelength
 from gomosjax.physics.scattering.doubling import MultipleScattering, multiple_scattering
 from gomosjax.physics.scattering.medium import Layers, Optical, Surface, combine
-from gomosjax.physics.scattering.rayleigh_ordinates import ClearAir, clear_air_scattering
+from gomosjax.physics.scattering.rayleigh_modes import ClearAir
+from gomosjax.physics.scattering.rayleigh_ordinates import clear_air_scattering
 from gomosjax.physics.scattering.single import SingleScattering, single_scattering
 
 _SINGLE_BLOCK, _MULTIPLE_BLOCK = 252, 60  # wavelengths; a power of two would thrash the cache
@@ -91,12 +96,12 @@ def _solve(
         "thickest": solver.thickest,
     }
     solve: Column
-    again: Callable[..., Any]
+    make_setup: Callable[..., Any]
     if layers.aerosols or solver.streams == 2:
-        solve, again = multiple_scattering, partial(MultipleScattering.of, kept)
+        solve, make_setup = multiple_scattering, partial(MultipleScattering.of, kept)
     else:
-        solve, again = clear_air_scattering, ClearAir.of
-    setup = again(angles, beams, floors // merged, stokes=stokes, **settings)
+        solve, make_setup = clear_air_scattering, ClearAir.of
+    setup = make_setup(angles, beams, floors // merged, stokes=stokes, **settings)
     multiple = each_wavelength(coarse, setup, function=solve, block=_MULTIPLE_BLOCK)
     too_thick = coarse.extinction.max(axis=0) > 1.01 * solver.thickest
     too_thick |= beams.steepest_layer(coarse.extinction) > setup.most_slant_depth

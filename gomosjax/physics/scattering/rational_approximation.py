@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-# Ratios of each pole to the one before, rounded from a fit of the poles themselves.
+# The first pole is that of tanh, at x^2 = -pi^2 / 4. These are the ratios of each later one to the
+# one before, rounded from a fit of their positions. The residues are fitted by least squares.
 _FIRST_RATIOS, _MIDDLE_RATIO, _LAST_RATIOS = (3.89, 1.82, 3.27, 4.28, 4.52), 4.62, (4.8, 5.5, 13.2)
 _REACH = 12.0  # the last pole over the largest x^2
 
@@ -21,7 +22,7 @@ class Poles(NamedTuple):
 
 @cache
 def poles_up_to(largest: float) -> Poles:
-    """Good to 5e-5 of either function, for x from 0 to `largest`."""
+    """The sums are good to 5e-5 for x from 0 to `largest`, and soon far off beyond it."""
     first = np.pi**2 / 4
     span = _REACH * largest**2 / (first * math.prod(_FIRST_RATIOS + _LAST_RATIOS))
     middle = (_MIDDLE_RATIO,) * max(0, math.ceil(math.log(span, _MIDDLE_RATIO)))

@@ -1,4 +1,17 @@
-"""Light that is scattered or reflected once, with the whole phase matrix."""
+"""Light that is scattered or reflected once, with the whole phase matrix.
+
+Let t be the transmission from the Sun to a point of the line of sight, and on to the sensor. For a
+unit irradiance, the radiance is
+
+    I = sum_l m_l <t>_l sum_k tau_kl P_k / (4 pi) + albedo cos(solar zenith) t_floor / pi.
+
+The layer l has the air mass m_l along the line of sight, and the optical depth tau_kl of scattering
+with the phase function P_k. Within it, ln t is taken as linear between its boundaries, so that
+
+    <t> = (t_top - t_bottom) / ln(t_top / t_bottom).
+
+The ground and a cloud each give such a sum, over the layers above them, weighted by their shares.
+"""
 
 from typing import NamedTuple
 
@@ -15,9 +28,9 @@ _SERIES_BELOW = 1e-2
 
 class SingleScattering(NamedTuple):
     phase: Float[Array, "stokes term"]
-    """Over 4 pi."""
+    """The phase function of each scatterer for unpolarised sunlight, over 4 pi."""
     air_mass: Float[Array, "boundary layer"]
-    """From the Sun by way of each boundary to the sensor."""
+    """That of each layer on the path from the Sun by way of each boundary to the sensor."""
     visible: Float[Array, "floor layer"]
     """The air mass of the line of sight above the ground and the cloud, and zero below."""
     reflected: Float[Array, "floor boundary"]
@@ -53,13 +66,19 @@ def single_scattering(
     optical: Optical, setup: SingleScattering
 ) -> Float[Array, "stokes wavelength"]:
     depth = setup.air_mass @ optical.extinction
-    survives, rise = jnp.exp(-depth), depth[:-1] - depth[1:]
-    # The mean over a layer of an exponential that has these values at its boundaries.
-    thin = jnp.abs(rise) < _SERIES_BELOW
-    series = (survives[1:] + survives[:-1]) / 2 * (1 - rise**2 / 12 * (1 - rise**2 / 10))
-    mean = jnp.where(thin, series, (survives[1:] - survives[:-1]) / jnp.where(thin, 1.0, rise))
+    transmission, slant_depth = jnp.exp(-depth), depth[:-1] - depth[1:]
+    # The mean <t> would be 0 / 0 in an empty layer, so a thin one takes its series.
+    thin = jnp.abs(slant_depth) < _SERIES_BELOW
+    series = (
+        (transmission[1:] + transmission[:-1])
+        / 2
+        * (1 - slant_depth**2 / 12 * (1 - slant_depth**2 / 10))
+    )
+    mean = jnp.where(
+        thin, series, (transmission[1:] - transmission[:-1]) / jnp.where(thin, 1.0, slant_depth)
+    )
     weight = mean * (setup.visible.T @ optical.share)
     radiance = setup.phase @ (optical.scattering * weight[None]).sum(axis=1)
     return radiance.at[0].add(
-        (optical.share * optical.albedo * (setup.reflected @ survives)).sum(0)
+        (optical.share * optical.albedo * (setup.reflected @ transmission)).sum(0)
     )
