@@ -8,7 +8,17 @@ from numpy.testing import assert_allclose
 from peers import typical_layers
 
 from gomosjax import InputError
-from gomosjax.nadir import Acceleration, Aerosol, Angles, Cloud, Layers, Solver, Surface, radiance
+from gomosjax.nadir import (
+    Acceleration,
+    Aerosol,
+    Angles,
+    Cloud,
+    Layers,
+    Solver,
+    Surface,
+    radiance,
+    stokes,
+)
 from gomosjax.physics.scattering.block_matrix import FORWARD, REVERSE, Bordered
 from gomosjax.physics.scattering.phase import quadrature
 from gomosjax.physics.scattering.rational_approximation import poles_up_to
@@ -259,3 +269,18 @@ def test_reverse_rules_of_the_block_matrices(stokes_count):
 
     for written, automatic in zip(gradient(REVERSE), gradient(FORWARD), strict=True):
         assert_allclose(written, automatic, atol=1e-13)
+
+
+def test_signs_of_q_and_u_follow_from_the_plane_of_scattering():
+    thin = Layers([0.0, 1.0], [[0.0]], [[1e-6]])
+    found = stokes(thin, Surface(0.0), Angles(60.0, 30.0, 50.0), Solver(4, True, thickest=1))[:, 0]
+
+    def direction(zenith_deg, azimuth_deg):
+        zenith, azimuth = np.radians([zenith_deg, azimuth_deg])
+        return np.r_[np.sin(zenith) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.cos(zenith)]
+
+    # Light scattered once by air is polarised along the normal of that plane.
+    sun, view = direction(60, 0), direction(30, 50)
+    a, b = np.array([direction(120, 50), direction(90, 140)]) @ np.cross(sun, view)
+    expected = np.array([b**2 - a**2, 2 * a * b]) / (1 + (sun @ view) ** 2)
+    assert_allclose(found[1:] / found[0], expected, rtol=1e-4)

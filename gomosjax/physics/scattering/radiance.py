@@ -153,7 +153,8 @@ def stokes(
     """Like `radiance`, but I, Q and U, referred to the meridian plane of the line of sight.
 
     The signs are those of Natraj, Li and Yung (2009): Q is the part across that plane less the part
-    in it.
+    in it. U is the part along a + b less that along a - b, where the unit vectors a and b, across
+    the line of sight, point to a larger viewing zenith angle and a larger relative azimuth.
     """
     if not solver.polarised:
         raise InputError("Q and U need a solver with polarised=True")
