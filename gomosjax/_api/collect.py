@@ -30,6 +30,7 @@ from gomosjax._files.products import (
     THERMAL_SPECTRA,
     Wanted,
     content_of,
+    for_users,
 )
 from gomosjax.occultation.screening import screen_profiles
 from gomosjax.validation.quantities import Quantity, to_quantity
@@ -132,11 +133,10 @@ def convert(
         limb = PROFILES, OZONE_PROFILES, SONDES
         return as_harmoz(_collect(sources, limb, partial(_on_harmoz_grid, layout=to), LAZILY), to)
     if quantity:
-        return _collect(sources, OZONE_ROWS, partial(to_quantity, quantity=quantity))
+        return for_users(_collect(sources, OZONE_ROWS, partial(to_quantity, quantity=quantity)))
     spectra = LEVEL1B, FITTED_SPECTRA, NADIR_SPECTRA, SOLAR_SPECTRA, THERMAL_SPECTRA, LIMB_SPECTRA
-    return _collect(
-        sources, (*spectra, BENDING_ANGLES, *OZONE_ROWS, RECORD), lambda dataset: dataset
-    )
+    kinds = (*spectra, BENDING_ANGLES, *OZONE_ROWS, RECORD)
+    return for_users(_collect(sources, kinds, lambda dataset: dataset))
 
 
 def screen(inputs: Inputs, *, progress: Progress | None = None) -> xr.Dataset:
@@ -147,4 +147,4 @@ def screen(inputs: Inputs, *, progress: Progress | None = None) -> xr.Dataset:
 
     The arguments, and what becomes of a bad input, are as in `retrieve`.
     """
-    return _collect(Sources(inputs, progress), (PROFILES,), screen_profiles)
+    return for_users(_collect(Sources(inputs, progress), (PROFILES,), screen_profiles))

@@ -21,7 +21,7 @@ from gomosjax._driver.stream import Stream, gather, outcomes
 from gomosjax._files.lazy import Outline, open_lazily
 from gomosjax._files.parts import join_parts, open_parts, part_files
 from gomosjax._files.places import Region
-from gomosjax._files.products import write
+from gomosjax._files.products import for_users, write
 from gomosjax.nadir.product import warn_of_residuals
 from gomosjax.occultation.recipe import DEFAULT_RECIPE
 
@@ -101,7 +101,7 @@ def retrieve(
     )
     if algorithm.recipe.geometry_name == "nadir":
         warn_of_residuals(results)
-    return results
+    return for_users(results, lazily=output is not None)
 
 
 def _run(

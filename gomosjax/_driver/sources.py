@@ -20,6 +20,7 @@ from gomosjax._base.errors import (
     printable,
 )
 from gomosjax._files.atomic import check_writable
+from gomosjax._files.coordinates import without_coordinates
 from gomosjax._files.parts import holds_parts
 from gomosjax._files.products import (
     BENDING_ANGLES,
@@ -124,7 +125,7 @@ class Sources:
         for item in [inputs] if isinstance(inputs, str | os.PathLike | xr.Dataset) else inputs:
             if isinstance(item, xr.Dataset):
                 name = item.encoding.get("source", f"dataset {len(self.listed) + 1}")
-                self.listed.append(Source(item, name))
+                self.listed.append(Source(without_coordinates(item), name))
             else:
                 self._add_paths(os.fspath(item))
 

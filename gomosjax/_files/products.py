@@ -28,6 +28,7 @@ from gomosjax._files.conventions import (
     species_in,
     spectrum_name,
 )
+from gomosjax._files.coordinates import with_coordinates, without_coordinates
 from gomosjax._files.gridded import as_record, key_of
 from gomosjax._files.lazy import open_large
 from gomosjax._files.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
@@ -126,7 +127,13 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     Raises:
         InputError: It names the file and the cause.
     """
-    return read_some(Path(path), Wanted(region))
+    return for_users(read_some(Path(path), Wanted(region)), lazily=Path(path).is_dir())
+
+
+def for_users(dataset: xr.Dataset, *, lazily: bool = False) -> xr.Dataset:
+    """Rows of profiles or totals get the coordinates to select by; anything else stays as it is."""
+    is_rows = content_of(dataset) in OZONE_ROWS
+    return with_coordinates(dataset, lazily=lazily) if is_rows else dataset
 
 
 def read_some(path: Path, wanted: Wanted) -> xr.Dataset:
@@ -187,6 +194,7 @@ def write(
     if to not in ("netcdf", "harp", "n1"):
         hint = "; `convert` makes HARMOZ" if "harmoz" in str(to) else ""
         raise InputError(f"{path}: the format must be netcdf, harp or n1, not {to!r}{hint}")
+    dataset = without_coordinates(dataset)
     if key_of(dataset):
         dataset = (record_for_harp if to == "harp" else record_with_cf)(as_record(dataset))
     with replacing(Path(path)) as draft:

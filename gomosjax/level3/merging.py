@@ -16,7 +16,7 @@ from gomosjax._files import gridded
 from gomosjax._files.concatenation import stack
 from gomosjax._files.conventions import OZONE_DENSITY, quantity
 from gomosjax._files.places import Places
-from gomosjax._files.products import NADIR_OZONE, OZONE_ROWS, RECORD, TOTALS, content_of
+from gomosjax._files.products import NADIR_OZONE, OZONE_ROWS, RECORD, TOTALS, content_of, for_users
 from gomosjax.level3 import msr
 from gomosjax.level3.anomalies import merge_anomalies
 from gomosjax.level3.averaging import average
@@ -263,4 +263,4 @@ def merge(
     attrs |= {"title": f"Ozone merged by {attrs['recipe']}", "sensor": ", ".join(names)}
     if ground is None:
         attrs["reference_sensor"] = names[0]
-    return result.assign_attrs(attrs | joint_report(everything))
+    return for_users(result.assign_attrs(attrs | joint_report(everything)))

@@ -16,6 +16,7 @@ from gomosjax._files.conventions import (
     scale_between,
     values_in,
 )
+from gomosjax._files.coordinates import with_coordinates_like, without_coordinates
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 
 Quantity = Literal[
@@ -38,7 +39,8 @@ def on_levels(rows: xr.Dataset, name: str, units: str) -> Float[np.ndarray, "row
 
 
 def as_rows(dataset: xr.Dataset) -> xr.Dataset:
-    """One row that has lost its `time` dimension gets it back."""
+    """A plain dataset. One row that has lost its `time` dimension gets it back."""
+    dataset = without_coordinates(dataset)
     return dataset if "time" in dataset.dims else dataset.expand_dims("time")
 
 
@@ -150,7 +152,7 @@ def to_quantity(profiles: xr.Dataset, quantity: Quantity) -> xr.Dataset:
     """
     if quantity not in UNITS:
         raise InputError(f"the quantity must be one of {', '.join(UNITS)}, not {quantity!r}")
-    profiles = in_order(profiles)
+    given, profiles = profiles, in_order(without_coordinates(profiles))
     gases: dict[str, str] = {}
     for name in map(str, profiles):
         if (found := _PROFILE.fullmatch(name)) and is_profile(profiles, name):
@@ -159,7 +161,7 @@ def to_quantity(profiles: xr.Dataset, quantity: Quantity) -> xr.Dataset:
         raise InputError("it has no profile of a gas")
     for gas, old in gases.items():
         profiles = _convert(profiles, f"{gas}_{old}", old, quantity)
-    return profiles
+    return with_coordinates_like(given, profiles)
 
 
 def without_fills(values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import DU_PER_MPA, KERNEL_DIMENSION, OZONE_COLUMN, quantity
+from gomosjax._files.coordinates import with_coordinates_like, without_coordinates
 from gomosjax._files.gridded import AXIS_UNITS, BOUNDS_DIMENSION
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
 from gomosjax.validation import weights
@@ -210,6 +211,7 @@ def regrid(
         InputError: The profiles lack that axis, or the air that a conversion needs.
     """
     axis, grid = chosen_grid(altitude_km, pressure_hpa)
+    given, profiles = profiles, without_coordinates(profiles)
     if "vertical" not in profiles.dims or "time" not in profiles.dims:
         raise InputError("it has no profiles on time and vertical")
     if layers and grid.size < 2:
@@ -221,4 +223,5 @@ def regrid(
         for rows in slices(profiles.sizes["time"], each)
     ]
     changed = {name: xr.Variable.concat([p[name] for p in parts], "time") for name in parts[0]}
-    return profiles.drop_dims({"vertical", KERNEL_DIMENSION} & set(profiles.dims)).assign(changed)
+    rest = profiles.drop_dims({"vertical", KERNEL_DIMENSION} & set(profiles.dims))
+    return with_coordinates_like(given, rest.assign(changed))

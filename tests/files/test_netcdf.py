@@ -46,7 +46,7 @@ def test_round_trip_keeps_every_value_and_unit(products, form, tmp_path):
 def test_plain_xarray_opens_the_output(profiles, tmp_path):
     gomosjax.write(profiles, tmp_path / "out.nc")
     found = xr.load_dataset(tmp_path / "out.nc")
-    xr.testing.assert_equal(found.O3_number_density, profiles.O3_number_density)
+    xr.testing.assert_equal(found.O3_number_density.variable, profiles.O3_number_density.variable)
     assert abs(found.datetime - profiles.datetime).item() < 1000
 
 
