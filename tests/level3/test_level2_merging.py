@@ -122,7 +122,7 @@ def test_dobson_coefficient_follows_from_the_cross_sections(shared, measured):
         absorbed += sign * table.at_temperatures(kelvin) @ slit / slit.sum()
     per_k = np.diff(np.log(absorbed)).item() / 25
     measured(f"{100 * per_k:.3f} % a kelvin")
-    assert per_k == pytest.approx(MSR.dobson_per_k, rel=0.25)
+    assert per_k == pytest.approx(MSR.dobson_per_k, rel=0.07)
 
 
 def test_real_dobson_comes_nearer_to_the_brewer_beside_it(shared, measured):
@@ -201,7 +201,8 @@ def test_combination_is_the_joint_retrieval(channels, given, tmp_path, measured)
             np.abs(found[f"{COLUMN}_{name}"] - expected[name]).max().item() / expected[name].max()
         )
     measured(f"{max(errors):.0e}")
-    assert max(errors) < 1e-8
+    # The difference of up to 1e-11 is rounding, which varies between machines.
+    assert max(errors) < 1e-10
     np.testing.assert_allclose(found.O3_subcolumn[0], joint[:2].sum())
     np.testing.assert_allclose(
         found.O3_subcolumn_uncertainty[0] ** 2, expected["covariance"][:2, :2].sum()

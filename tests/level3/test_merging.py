@@ -45,7 +45,8 @@ def test_real_totals_follow_gto_ecv(totals, tmp_path, measured):
     measured(f"{rms(percent):.2f} % rms, mean {percent.mean():+.2f}; SBUV alone {rms(raw):.2f}")
     stated = (100 * merged[f"{COLUMN}_uncertainty"] / merged[COLUMN]).sel(percent.coords)
     measured(f"stated {rms(stated):.2f} %")
-    assert rms(percent) < 1.5 and percent.count() > 7000
+    assert rms(percent) < 1.3 and percent.count() > 7000
+    assert percent.mean().item() == pytest.approx(-0.81, abs=0.1)
     # Our reading of table 2-1 is the published record's, which also lacks the polar caps.
     ours, theirs = (
         each.sel(time=slice("2005", "2018")).notnull().groupby("time.month").any()
@@ -62,7 +63,7 @@ def test_real_reanalysis_extends_the_record(totals, measured):
     early = {"time": slice("1980", "1994"), "latitude": slice(-60, 60)}
     percent = 100 * (merged[COLUMN] / others[COLUMN] - 1).sel(early)
     measured(f"{rms(percent):.2f} % rms, mean {percent.mean():+.2f}")
-    assert rms(percent) < 1.5 and abs(percent.mean()) < 0.5
+    assert rms(percent) < 1.0 and abs(percent.mean()) < 0.5
 
 
 def test_daily_totals_with_known_biases(tmp_path, monkeypatch, measured):
@@ -81,7 +82,7 @@ def test_daily_totals_with_known_biases(tmp_path, monkeypatch, measured):
     ratio = rms(error / merged[f"{COLUMN}_uncertainty"])
     measured(f"{rms(error):.2f} DU, {ratio:.2f} of the uncertainty")
     assert merged.attrs["reference_sensor"] == "OMI" and merged["count"].max() == 310
-    assert rms(error) < 0.6 and 0.7 < ratio < 1.3
+    assert rms(error) < 0.6 and 0.9 < ratio < 1.1
     assert merged[COLUMN].sel(time="2001-06", latitude=[-67.5, -52.5, 82.5]).notnull().values[
         0, :, 0
     ].tolist() == [False, True, True]
@@ -170,7 +171,9 @@ def test_split_gozcards_is_restored(gozcards, tmp_path, measured):
         f" {100 * within:.1f} % within 2 sigma; over equation 4-4 alone {rms(alone):.2f}; "
         f"{100 * float(score.count() / true.count()):.0f} % restored"
     )
-    assert 0.6 < rms(score) < 1.1 and within > 0.94 and score.count() > 0.85 * true.count()
+    assert 0.95 < rms(score) < 1.1 and within > 0.94 and score.count() > 0.85 * true.count()
+    assert abs(merged[RATIO] / true - 1).median() < 0.018
+    assert rms(alone) == pytest.approx(2.3, rel=0.1)
     error = (
         (merged[RATIO] / true - 1).sel(time=slice("1996", "2010")).mean(["pressure", "latitude"])
     )
@@ -285,7 +288,10 @@ def test_gop_ecv_predicts_held_out_years(held_out, shared, tmp_path, measured):
     misfit = abs(found.sum("pressure", skipna=False) / target - 1).max().item()
     errors = [rms(each + 0 * found - true) for each in (found, uniform, usual)]
     measured("{:.2f} DU; even scaling {:.2f}; none {:.2f}".format(*errors) + f"; {misfit:.0e}")
-    assert misfit < 1e-3 and rms(found - true) < rms(uniform - true)
+    # The misfit of 1e-15 is a few roundings, which vary between machines.
+    assert misfit < 1e-14 and rms(found - true) < rms(uniform - true)
+    figures_du = {"2006": (1.14, 1.15, 2.00), "1985": (1.32, 1.38, 2.20)}
+    assert errors == pytest.approx(figures_du[held_out[0]], rel=0.05)
     assert found.count() > 0.98 * usual.count() and merged.profile_class.max() == 11
     gomosjax.write(merged, tmp_path / "a.nc")
     assert not cf_complaints(tmp_path / "a.nc")

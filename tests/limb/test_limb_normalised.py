@@ -104,7 +104,7 @@ def test_an_unknown_albedo_stays_at_its_prior_and_enters_the_uncertainty(measure
     assert (found.status == 0).all() and (found.fallback == 4).all()
     change = (found[OZONE] / known[OZONE] - 1).values[:, MIDDLE]
     measured(f"albedos of 0.05 and 0.9 move ozone by at most {100 * abs(change).max():.1f} %")
-    assert abs(change[0]).max() < 0.005 and abs(change).max() < 0.05
+    assert abs(change[0]).max() < 0.005 and abs(change).max() < 0.035
     wider = (found[f"{OZONE}_uncertainty"] / known[f"{OZONE}_uncertainty"]).values[0]
     assert wider.min() > 0.995 and wider.max() > 1.002
 
@@ -159,6 +159,8 @@ def test_air_is_corrected_from_the_radiances_of_sasktran2(measured):
     )
     measured(f"shape of the air at 35-50 km {100 * left:.1f} % rms, from {100 * before:.1f} %")
     assert left < before / 2
+    assert errors == pytest.approx([3.4, 5.1], rel=0.1)
+    assert left < 0.004 and before == pytest.approx(0.035, rel=0.1)
     assert errors[0] < errors[1] and trusted.number_density_uncertainty.isnull().all()
     sigmas = abs(fitted.number_density - true.air_cm3[20:51]) / fitted.number_density_uncertainty
     measured(f"the air is within {sigmas.max().item():.1f} sigma")

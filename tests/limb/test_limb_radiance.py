@@ -59,7 +59,7 @@ def test_single_scattering_matches_sasktran2(sk, refracting, measured):
         for sight in (Sight(KM, *sun) for sun in SUNS)
     ]
     measured(f"{100 * np.abs(np.array(errors) - 1).max():.3f} %")
-    np.testing.assert_allclose(errors, 1, atol=2e-3)
+    np.testing.assert_allclose(errors, 1, atol=6e-4)
 
 
 def flat_radiance(*arguments):
@@ -95,6 +95,7 @@ def test_multiple_scattering_matches_spherical_successive_orders(sk, sun, measur
         flat_errors.append(np.abs(flat_radiance(MEDIUM, np.array(albedo), sight) / peer - 1).max())
     measured(f"{100 * max(errors):.1f} %; with flat layers {100 * max(flat_errors):.1f} %")
     assert max(errors) < min(0.02, max(flat_errors))
+    assert max(flat_errors) < 0.1
 
 
 def test_a_bright_ground_under_no_air_fills_the_cone_below_the_horizon():
@@ -133,7 +134,7 @@ def test_mie_matches_sasktran2(sk, measured):
         sk.mie.LinearizedMie(), sizes, lambda _: 1.44 + 0j, nm, compute_coeffs=True
     )
     measured(f"{100 * np.abs(nm2 / peer.xs_scattering.values - 1).max():.3f} %")
-    np.testing.assert_allclose(nm2, peer.xs_scattering, rtol=2e-3)
+    np.testing.assert_allclose(nm2, peer.xs_scattering, rtol=4e-5)
     np.testing.assert_allclose(expansion[:8].T, peer.lm_a1[:, :8], atol=5e-3)
 
 

@@ -213,6 +213,14 @@ def test_ozone_from_the_spectra_of_sasktran2(scenes, recipe, tmp_path, measured)
     measured(f"{rms(error):.1f} % rms, {abs(error).max():.1f} at most")
     measured(f"noise {noise.median():.1f} %, resolution {width:.1f} km")
     assert abs(error).max() < 5 and (found.status < 2).all()
+    # The rms and the largest error and the noise in per cent, and the resolution in km.
+    figures = {
+        "omps-nasa": (1.0, 2.4, 3.5, 2.0),
+        "omps-iup": (0.9, 2.2, 3.0, 2.5),
+        "omps-usask": (1.0, 3.6, 2.3, 2.6),
+    }
+    scores = rms(error), abs(error).max(), noise.median().item(), width.item()
+    assert scores == pytest.approx(figures[recipe], rel=0.15)
     assert abs(found.effective_albedo[[0, -1]] - [0.5, 0.1]).max() < 0.05
     for kind in ("profiles", "kernels"):
         assert gomosjax.plot(found, kind).axes[0].lines
@@ -243,6 +251,8 @@ def test_tomography_is_best_across_a_vortex_edge(orbit, peer, measured):
         )
         scores[recipe] = rms(error[:, (km >= 18) & (km <= 35)])
     measured(", ".join(f"{name} {score:.1f} %" for name, score in scores.items()))
+    figures = {"omps-nasa": 11.4, "omps-iup": 11.9, "omps-usask": 3.9}
+    assert scores == pytest.approx(figures, rel=0.1)
     assert scores.pop("omps-usask") < min(scores.values())
 
 
@@ -253,7 +263,7 @@ def test_shift_and_squeeze_are_fitted(orbit, peer, measured):
     images = with_radiance(orbit.isel(time=[0]), peer(OUTSIDE, nm=true_nm))
     error, km = error_percent(gomosjax.retrieve(images, recipe="omps-iup"), [OUTSIDE])
     measured(f"{abs(error[:, (km >= 20) & (km <= 30)]).max():.1f} %")
-    assert abs(error[:, (km >= 20) & (km <= 30)]).max() < 5
+    assert abs(error[:, (km >= 20) & (km <= 30)]).max() < 2.6
 
 
 @pytest.mark.slow
@@ -274,7 +284,7 @@ def test_errors_match_the_scatter(orbit, recipe, measured):
     )
     score = (ozone[1:] - ozone[0]) / sigma[1:]
     measured(f"{rms(score):.2f}")
-    assert rms(score) == pytest.approx(1, abs=0.15)
+    assert rms(score) == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.slow
@@ -283,7 +293,7 @@ def test_cost_of_leaving_out_polarisation(orbit, peer, measured):
     images = with_radiance(orbit.isel(time=[0]), peer(OUTSIDE) * polarised / scalar)
     error, km = error_percent(gomosjax.retrieve(images, recipe="omps-nasa"), [OUTSIDE])
     measured(f"{abs(error[:, (km >= 20) & (km <= 50)]).max():.1f} %")
-    assert abs(error[:, (km >= 20) & (km <= 50)]).max() < 5
+    assert abs(error[:, (km >= 20) & (km <= 50)]).max() < 2.6
 
 
 @pytest.mark.slow

@@ -37,6 +37,7 @@ def test_cross_sections_match_hapi(gas, hapi, line_files, measured):
         np.testing.assert_allclose(ours(*state), expected, rtol=1e-3)
         worst = max(worst, np.abs(ours(*state) / expected - 1)[expected > 0].max())
     measured(f"{100 * worst:.3f} %")
+    assert worst < {"O2": 2.5e-4, "O3": 1.2e-4, "H2O": 2.5e-4}[gas]
 
 
 def test_partition_sums_between_their_nodes_match_hapi(hapi):
@@ -89,7 +90,7 @@ def test_table_matches_line_by_line_and_holds_beyond_its_nodes(spectrum, measure
         worst = max(worst, np.abs(widths[0] / widths[1] - 1).max())
     peaks = np.abs(looked_up - direct).max(axis=1) / direct.max(axis=1)
     measured(f"equivalent widths {100 * worst:.3f} %, points {100 * peaks.max():.2f} % of the peak")
-    assert worst < 1e-3 and peaks.max() < 5e-3
+    assert worst < 1e-4 and peaks.max() < 4e-3
     np.testing.assert_allclose(table(0.01, 400.0), spectrum(0.5, 330.0), rtol=1e-6)
 
 

@@ -1,5 +1,6 @@
 """The nadir recipes, on independent simulations, on measured spectra and on our own simulations."""
 
+import re
 import subprocess
 import sys
 
@@ -62,6 +63,16 @@ def test_scorer_passes(recipe, supplied, shared, tmp_path, measured):
     }
     measured(f"{scored.stdout.strip()}; {iterations}")
     assert scored.returncode == 0 and (ozone.status <= 1).all() and max(iterations.values()) <= 5
+    # The total's rms and worst error and the troposphere's and stratosphere's in per cent, the
+    # degrees of freedom, and the mean iterations of each fit.
+    figures, steps = {
+        "opera": ((0.40, 0.60, 7.1, 10.9, 5.5), [3.8]),
+        "ral": ((0.54, 1.02, 8.4, 6.3, 5.2), [2.5, 4.2]),
+        "godfit": ((1.24, 2.18), [2.8]),
+    }[recipe]
+    found = re.findall(r"(?:rms|worst|sphere|DFS) ([\d.]+)", scored.stdout)
+    assert_allclose(np.array(found, float), figures, rtol=0.1)
+    assert_allclose(sorted(iterations.values()), steps, atol=0.4)
     xr.testing.assert_equal(
         gomosjax.read(tmp_path / "out.nc").drop_vars("datetime"), ozone.drop_vars("datetime")
     )
@@ -90,21 +101,33 @@ def test_ozone_hole_converges_from_a_mid_latitude_prior(
     measured(
         f"{prior_du:.0f} to {found_du:.1f} DU for {true_du:.1f}, {row.iterations.item()} steps"
     )
-    assert row.status <= 1 and prior_du > 1.8 * true_du and abs(found_du / true_du - 1) < 0.035
+    assert row.status <= 1 and prior_du > 1.8 * true_du and abs(found_du / true_du - 1) < 0.03
+    assert row.iterations <= 7
 
 
-def test_degrees_of_freedom_fall_with_noise_as_in_table_6(supplied, tmp_path, measured):
-    recipe = write_recipe(
-        tmp_path, 'extends = "opera"\ninstrument = "gome2"\nselection.coadd = false'
-    )
+@pytest.mark.parametrize("as_published", [False, True])
+def test_degrees_of_freedom_fall_with_noise_as_in_table_6(
+    as_published, supplied, tmp_path, measured
+):
+    text = 'extends = "opera"\ninstrument = "gome2"\nselection.coadd = false'
+    # Our prior has an error pattern that the paper's lacks, which adds 0.2 degrees of freedom.
+    recipe = write_recipe(tmp_path, text + ("\nozone.wander_deg = 0" if as_published else ""))
     scenes, found = supplied.isel(time=[0, 2, 3, 5]), []
     # GOME-2's noise in table 3 of the paper, whose 320 nm figure is only "under 1 %".
-    relative = np.interp(scenes.wavelength, [280, 300, 320], [0.25, 0.05, 0.005])
+    relative = np.interp(
+        scenes.wavelength, [280, 300, 320], [0.25, 0.05, 0.01 if as_published else 0.005]
+    )
     for factor in (0.5, 1, 2, 3):
         noisy = changed(scenes, **{UNCERTAINTY: factor * relative * scenes[RADIANCE].values})
         found.append(retrieve(noisy, recipe=recipe)[f"{OZONE_COLUMN}_dfs"].mean().item())
     measured(f"{np.round(found, 2)} against 4.28, 3.62, 2.85 and 2.44")
     assert_allclose(np.divide(found, found[1]), np.divide([4.28, 3.62, 2.85, 2.44], 3.62), rtol=0.1)
+    if as_published:
+        assert_allclose(found[1:], [3.62, 2.85, 2.44], rtol=0.04)
+        # With half the noise we find a tenth more than the paper, for no known reason.
+        assert_allclose(found[0], 4.28, rtol=0.12)
+    else:
+        assert_allclose(found, [5.0, 4.0, 3.1, 2.7], atol=0.1)
 
 
 def test_godfit_is_plausible_on_measured_tropomi_spectra(shared, measured):
@@ -138,7 +161,8 @@ def test_godfit_is_plausible_on_measured_tropomi_spectra(shared, measured):
     )
     measured(", ".join(f"{name} {rows[name].values.round(4)}" for name in names))
     assert ((rows[OZONE_COLUMN] > 0.92 * 252) & (rows[OZONE_COLUMN] < 1.08 * 264)).all()
-    assert (rows.residual_rms < 0.005).all() and (rows.ring_fraction > 0.02).all()
+    assert (rows.residual_rms < 0.0023).all() and (rows.ring_fraction > 0.02).all()
+    assert_allclose(rows[OZONE_COLUMN], 247.5, atol=3)
 
 
 @pytest.mark.parametrize("recipe", ["opera", "godfit", "ral"])
@@ -156,6 +180,7 @@ def test_scatter_matches_the_random_uncertainty(recipe, instrument, tmp_path, me
     measured(f"{ratio.mean():.2f} ({ratio.min():.2f}-{ratio.max():.2f})")
     # A hundred draws leave each ratio an error of 0.07.
     assert (rows.status == 0).all() and ratio.min() > 0.78 and ratio.max() < 1.22
+    assert_allclose(ratio.mean(), {"opera": 1.01, "ral": 0.93, "godfit": 1.01}[recipe], atol=0.07)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +202,7 @@ def test_kernel_predicts_the_response_to_more_ozone(recipe, range_nm, instrument
     )
     bias = rows[0][OZONE_COLUMN].sum().item() / truths[0].sum() - 1
     measured(f"response within {100 * error:.1f} %; total {100 * bias:+.2f} %")
-    assert error < 0.1 and abs(bias) < 0.01
+    assert error < 0.025 and abs(bias) < 0.01
 
 
 def test_godfit_finds_ring_shift_and_temperature_and_takes_a_soft_calibration(instrument, tmp_path):

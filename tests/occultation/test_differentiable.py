@@ -112,6 +112,13 @@ def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
         "pointing": plus("altitude", 50.0),
         "wavelength": plus("wavelength_shift", 0.02),
     }
+    # In per cent of ozone: what each mistake does, and a limit on what the budget misses of it.
+    figures = {
+        "temperature": (0.52, 0.08),
+        "air_density": (0.47, 0.01),
+        "pointing": (1.27, 0.07),
+        "wavelength": (0.28, 0.02),
+    }
     for source, wrong in mistaken.items():
         other = retrieve(wrong).isel(time=0)
         there = CubicSpline(row.altitude, ozone)(other.altitude)
@@ -122,6 +129,8 @@ def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
             f"predicted to {np.abs(real - predicted).max():.2f}"
         )
         assert_allclose(predicted, real, atol=0.15 * np.abs(real).max())
+        assert np.abs(real).max() == pytest.approx(figures[source][0], rel=0.1)
+        assert np.abs(real - predicted).max() < figures[source][1]
     parts = [row[name] for name in row if name.startswith("O3_number_density_bias_")]
     assert len(parts) == 7
     assert_allclose(row.O3_number_density_uncertainty_systematic, np.linalg.norm(parts, axis=0))

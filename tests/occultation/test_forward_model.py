@@ -45,8 +45,8 @@ def test_bending_and_dilution_match_the_closed_forms(measured):
     slope = thin / SCALE_KM * (1 + 2 * (np.sqrt(2) - 1) * curving) / (1 - curving)
     range_km = np.sqrt((EARTH_KM + SATELLITE_KM) ** 2 - impact_km**2)
     spread = impact_km / (EARTH_KM + straight_km) / (1 + range_km * slope)
-    assert_allclose(bending, closed, rtol=5e-4)
-    assert_allclose(dilution, spread, rtol=5e-4)
+    assert_allclose(bending, closed, rtol=2e-4)
+    assert_allclose(dilution, spread, rtol=3e-4)
     assert_allclose(bending[1:], thin[1:], rtol=2e-3)
     assert_allclose(dilution[1:], 1 / (1 + range_km * thin / SCALE_KM)[1:], rtol=2e-3)
     worst = [100 * np.abs(ratio - 1).max() for ratio in (bending / closed, dilution / spread)]

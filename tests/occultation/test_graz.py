@@ -102,6 +102,8 @@ def test_errors_are_as_stated(draws, measured):
         found, ratio = rms_per_cent(error, km, *span), rms_per_cent(error / stated, km, *span) / 100
         measured(f"{span[0]}-{span[1]} km: rms {found:.1f} %, {ratio:.2f} of the stated")
         assert 0.85 < ratio < 1.15
+        if span[0] >= 20 and span[1] <= 50:
+            assert 0.93 < ratio < 1.09
 
 
 def test_single_levels_are_as_good_as_the_noise_allows(draws, without_aerosol, measured):
@@ -111,6 +113,7 @@ def test_single_levels_are_as_good_as_the_noise_allows(draws, without_aerosol, m
     ideal = rms_per_cent(least_error(truth, even_km, False), even_km)
     measured(f"rms {found:.1f} %; least {least:.1f}, or {ideal:.1f} for still rays 1.5 km apart")
     assert_allclose(found, least, rtol=0.1)
+    assert_allclose([found, least, ideal], [4.1, 3.8, 3.0], rtol=0.05)
     # So the published 2 % cannot be the error of single levels.
     assert ideal > 2
 
@@ -123,6 +126,7 @@ def test_published_two_per_cent_at_the_resolution_of_gomos(draws, measured):
     rms = [rms_per_cent(smooth, km, low, low + 5) for low in range(15, 50, 5)]
     measured(f"{np.round(rms, 1)} % from 15 km up; {rms_per_cent(smooth, km):.1f} at 20-50 km")
     assert rms_per_cent(smooth, km) < 2
+    assert rms[0] < 4.1 and max(rms[1:4]) < 2.2
 
 
 def test_graz_kernel_prior_and_held_aerosol(without_aerosol):

@@ -40,6 +40,13 @@ def test_oclo_and_bro_are_retrieved_when_asked_for(parent, tmp_path, measured):
     row = profiles.isel(time=0)
     band = between(row, 16, 28)
     assert not profiles.status.any()
+    # The share that is found, the false layer, the uncertainty at 24 km, and the error over it.
+    figures = {
+        ("OClO", "algom2s"): (0.95, -0.06, 7.7e6, 1.04),
+        ("OClO", "one-step"): (0.99, -0.01, 7.5e6, 0.92),
+        ("BrO", "algom2s"): (0.14, -0.87, 6.4e7, 1.13),
+        ("BrO", "one-step"): (1.03, 0.04, 6.6e7, 1.13),
+    }
     for gas in ("OClO", "BrO"):
         name, true = f"{gas}_number_density", smoothed_truth(row, truth, gas)[band]
         stated = profiles[f"{name}_uncertainty"].values[2:, band]
@@ -53,6 +60,8 @@ def test_oclo_and_bro_are_retrieved_when_asked_for(parent, tmp_path, measured):
         found, false = profiles[name].values[:2, band] @ weight / (true @ weight)
         measured(f"{gas}: {found:.2f} of the layer; {false:+.2f} where there is none")
         assert abs(found - false - 1) < 0.05
+        assert (found, false) == pytest.approx(figures[gas, parent][:2], abs=0.05)
+        assert (at_24_km, ratio) == pytest.approx(figures[gas, parent][2:], rel=0.1)
 
     dim = [
         gomosjax.simulate(**settings | {"star_magnitude": 2.0}, seed=n).level1b for n in range(6)

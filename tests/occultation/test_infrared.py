@@ -94,7 +94,8 @@ def test_o2_from_hapis_cross_sections(error, weather_k, hapi, line_files, measur
         row.O2_number_density_vertical_resolution / np.interp(km, [30, 40], [3e3, 5e3]) - 1
     )
     measured(f"{100 * np.abs(errors).max():.2f} % at most; widths {100 * width[band].max():.1f} %")
-    assert np.abs(errors).max() < 0.02 and width[band].max() < 0.1 and row.status == 0
+    assert np.abs(errors).max() < (0.003 if error else 0.0015)
+    assert width[band].max() < 0.1 and row.status == 0
 
 
 @pytest.mark.slow
@@ -112,7 +113,7 @@ def test_water_from_made_up_lines(hapi, water, measured):
     width = row.H2O_number_density_vertical_resolution / np.interp(km, [20, 30], [2e3, 4e3]) - 1
     width = np.abs(width[(km > 16) & (km < 40)]).max()
     measured(f"{100 * np.abs(errors).max():.2f} % at most; widths {100 * width:.1f} %")
-    assert np.abs(errors).max() < 0.03 and width < 0.1 and row.status == 0
+    assert np.abs(errors).max() < 0.022 and width < 0.1 and row.status == 0
 
 
 @pytest.mark.slow
@@ -140,6 +141,8 @@ def test_errors_match_the_scatter(gas, water, request, measured):
     share = np.interp([20, 30], km, 100 * np.nanmean(stated, axis=0) / true)
     measured(f"{ratio.std():.2f}, mean {ratio.mean():+.2f}; at 20 and 30 km {share.round(1)} %")
     assert 0.85 < ratio.std() < 1.15 and abs(ratio.mean()) < 0.2
+    if gas == "O2":
+        assert share == pytest.approx([0.8, 3.7], rel=0.1)
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ def test_kernel_has_the_target_width(obliquity_deg, measured):
             )
             worst = max(worst, abs(width_km / target_km[level] - 1))
     measured(f"largest departure {100 * worst:.1f} %")
-    assert worst < 0.1
+    assert worst < {0: 0.015, 45: 0.01, 80: 0.04}[obliquity_deg]
 
 
 def test_kernel_predicts_the_response_to_a_thin_layer(clean):

@@ -65,4 +65,4 @@ def test_optical_depth_matches_sasktran2(nm, measured):
     theirs = sasktran_depths(fine_km, np.interp(fine_km, km, per_km), index, np.asarray(rays[0]))
     worst = np.abs(ours / theirs - 1).max()
     measured(f"largest difference {100 * worst:.3f} %")
-    assert worst < 1e-3
+    assert worst < (7e-4 if nm == 255 else 2e-4)

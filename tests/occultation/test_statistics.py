@@ -38,6 +38,7 @@ def assert_scatter(result, name, uncertainty, span_km, measured):
     # One level's ratio has a sampling error of 5 %, so the limits apply to runs of five.
     local = np.convolve(ratio, np.ones(5) / 5, mode="valid")
     assert local.min() > 0.85 and local.max() < 1.15
+    assert 0.9 < ratio.mean() < 1.05 and ratio.min() > 0.8 and ratio.max() < 1.22
 
 
 @pytest.mark.parametrize("scene", SCENES)
@@ -74,7 +75,7 @@ def test_full_covariance_explains_oblique_scintillation(tmp_path, measured):
         )
     )
     assert chi_square["full"] == pytest.approx(1, abs=0.05)
-    assert chi_square["noise"] > 1.5
+    assert chi_square["noise"] == pytest.approx(1.82, rel=0.1)
 
 
 def test_photometer_removes_layered_scintillation(measured):
@@ -91,6 +92,7 @@ def test_photometer_removes_layered_scintillation(measured):
     for case, (ozone, aerosol) in zip(("with", "without"), errors, strict=True):
         measured(f"{case} it, ozone {ozone:.2f} % and aerosol {aerosol:.1e}/km")
     assert errors[0][0] < errors[1][0] / 2
+    assert [errors[0][0], errors[1][0]] == pytest.approx([0.28, 1.08], rel=0.15)
 
 
 @pytest.mark.parametrize("spectrum", ["typical", "extreme", "angstrom 1", "angstrom 2"])
@@ -113,6 +115,14 @@ def test_triplet_under_an_aerosol_spectrum_that_is_no_parabola(spectrum, measure
         ", ".join(f"{r} {bias[r]:+.1f} % (noise {noise[r]:.1f} %)" for r in bias)
         + f", triplet_aerosol_bias {stated:+.1f} %"
     )
+    figures = {
+        "typical": (0.0, -4.1, -3.2),
+        "extreme": (0.1, -1.5, -1.9),
+        "angstrom 1": (0.2, -3.4, -3.2),
+        "angstrom 2": (0.2, -7.9, -3.2),
+    }
+    assert (bias["ipf6"], bias["algom2s"], stated) == pytest.approx(figures[spectrum], abs=0.3)
+    assert 3.5 < noise["ipf6"] < 4.9 and 4.1 < noise["algom2s"] < 5.5
     assert row.triplet_share[utls].min() > 0.5
     assert not row.triplet_share[between(row, tropopause_km + 6, 200)].any()
     if spectrum == "angstrom 1":

@@ -13,6 +13,24 @@ import gomosjax
 from gomosjax._files.conventions import profile_name
 
 BRIGHTEST, DIM_AND_COOL = 25440, 27260
+# The figures of docs/validation.md. For ozone: the median error at 15-23 km, the bias and rms at
+# 23-50 km and at 50-65 km, all in per cent, and the error over the uncertainty.
+OZONE_FIGURES = {
+    "algom2s": (5.3, 0.31, 2.08, -0.08, 1.69, 1.16),
+    "ipf6": (4.3, 0.31, 2.08, -0.08, 1.69, 1.10),
+    "one-step": (3.6, 0.09, 1.70, 0.17, 0.86, 0.99),
+}
+MINOR_RMS_PERCENT = {
+    ("algom2s", "Bogumil"): {"NO2": 6.5, "NO3": 18.0, "aerosol": 18.9},
+    ("algom2s", "embedded"): {"NO2": 15.6, "NO3": 17.7, "aerosol": 22.6},
+    ("one-step", "Bogumil"): {"NO2": 4.3, "NO3": 16.0, "aerosol": 18.1},
+    ("one-step", "embedded"): {"NO2": 14.7, "NO3": 15.7, "aerosol": 22.3},
+}
+
+
+def assert_ozone_figures(report, recipe):
+    found = [float(number) for number in re.findall(r"[+-]?\d+\.\d+", report)]
+    assert found == pytest.approx(OZONE_FIGURES[recipe], rel=0.1, abs=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +54,7 @@ def test_one_step_beats_algom2s_at_the_same_resolution(scored, measured):
     (joint, passed, report), (usual, _, usual_report) = scored("one-step"), scored("algom2s")
     measured(report)
     assert passed and not joint.status.any()
+    assert_ozone_figures(report, "one-step")
     for figure in (r"median ([\d.]+)", r"23-50 km .*? rms ([\d.]+)"):
         assert float(re.search(figure, report)[1]) < float(re.search(figure, usual_report)[1])
     for species in ("O3", "NO2", "NO3", "aerosol"):
@@ -48,6 +67,7 @@ def test_scorer_passes_and_screening_flags_the_dim_star(scored, recipe, measured
     result, passed, report = scored(recipe)
     measured(report)
     assert passed
+    assert_ozone_figures(report, recipe)
     assert not result.status.any()
     has_ozone = gomosjax.screen(result).O3_number_density.notnull().any("vertical")
     assert list(has_ozone) == list(result.orbit_index != DIM_AND_COOL)
@@ -69,4 +89,4 @@ def test_minor_species_of_the_brightest_star(shared, folder, no2, recipe, measur
         inside = between(row, *span_km)
         errors[species] = 100 * np.sqrt(np.mean((row[name].values[inside] / true[inside] - 1) ** 2))
         measured(f"{species} at {span_km[0]}-{span_km[1]} km: {errors[species]:.1f} % rms")
-    assert errors["NO2"] < (20 if no2 == "Bogumil" else 50)
+    assert errors == pytest.approx(MINOR_RMS_PERCENT[recipe, no2], rel=0.1)

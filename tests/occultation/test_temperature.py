@@ -88,7 +88,7 @@ def test_abel_pair_matches_its_closed_form(name, measured):
     forward = np.abs(abel.to_bending @ log_index / bending - 1)[low].max()
     inverse = np.abs(abel.to_log_index @ bending / log_index - 1)[low].max()
     measured(f"bending {forward:.1e}, index {inverse:.1e}")
-    assert forward < 1e-4 and inverse < 1e-4
+    assert forward < 5e-5 and inverse < 5e-5
 
 
 def test_exact_angles_give_the_true_air(exact, air, measured):
@@ -99,7 +99,7 @@ def test_exact_angles_give_the_true_air(exact, air, measured):
     kelvin = np.abs(row.temperature - air.temperature_at(km))[km < 50].max()
     density = np.abs(row.number_density / air.density_at(km) - 1)[km < 50].max()
     measured(f"{kelvin:.3f} K, density {100 * density:.3f} %")
-    assert kelvin < 0.1 and density < 5e-4
+    assert kelvin < 0.005 and density < 5e-4
     np.testing.assert_allclose(row.pressure, 1.380649e-17 * row.number_density * row.temperature)
 
 
@@ -116,14 +116,21 @@ def test_noise_of_three_microradians(vertical, smooth_k, tmp_path, measured):
     bands = {
         low: (km >= low) & (km < high) for low, high in [(15, 25), (25, 35), (30, 35), (35, 45)]
     }
+    # In K: the error, its worst level, the stated uncertainty, and the error if not optimised.
+    figures = {
+        15: (0.46, 0.78, 0.54, 1.07),
+        25: (1.85, 2.95, 2.09, 4.87),
+        30: (2.32, 2.95, 2.62, 6.20),
+        35: (5.35, 7.19, 6.45, 18.6),
+    }
     for low, band in bands.items():
-        measured(
-            f"from {low} km: {rms(error[:, band]):.2f} K,"
-            f" at most {rms(error[:, band], 0).max():.2f};"
-            f" stated {rms(profiles.temperature_uncertainty.values[:, band]):.2f};"
-            f" not optimised {rms(raw_error[:, band]):.2f}"
-        )
+        stated = rms(profiles.temperature_uncertainty.values[:, band])
+        found = rms(error[:, band]), rms(error[:, band], 0).max(), stated, rms(raw_error[:, band])
+        text = "from {} km: {:.2f} K, at most {:.2f}; stated {:.2f}; not optimised {:.2f}"
+        measured(text.format(low, *found))
+        assert found == pytest.approx(figures[low], rel=0.1)
     measured(f"single levels pass 2 K at {km[(rms(error, 0) > 2).argmax()]:.1f} km")
+    assert km[(rms(error, 0) > 2).argmax()] == pytest.approx(32, abs=1)
     assert rms(error[:, bands[15]], 0).max() < 1 and rms(error[:, bands[25]]) < 2
     assert rms(raw_error[:, bands[30]]) > max(3, 2 * rms(error[:, bands[30]]))
 
@@ -134,7 +141,7 @@ def test_noise_of_three_microradians(vertical, smooth_k, tmp_path, measured):
     measured(
         f"scatter over the random error {ratio.mean():.2f} ({ratio.min():.2f}-{ratio.max():.2f})"
     )
-    assert ratio.min() > 0.8 and ratio.max() < 1.2 and abs(ratio.mean() - 1) < 0.1
+    assert ratio.min() > 0.88 and ratio.max() < 1.15 and abs(ratio.mean() - 1) < 0.05
 
 
 def test_total_errors_match_draws_of_background_and_noise(exact):
@@ -245,8 +252,10 @@ def test_pointing_data_in_a_file(vertical, air, exact, tmp_path, measured):
     low = (km > 14) & (km < 35)
     assert (np.abs(error[0]) < 0.5 * stated)[low].all()
     ratio = (error[1:].std(axis=0) / profiles.temperature_uncertainty_random.values[0])[low]
-    for top in (25, 35):
-        measured(f"{top - 10}-{top} km: {rms(error[1:, (km > top - 10) & (km < top)]):.2f} K")
+    for top, figure_k in ((25, 0.92), (35, 2.75)):
+        found_k = rms(error[1:, (km > top - 10) & (km < top)])
+        measured(f"{top - 10}-{top} km: {found_k:.2f} K")
+        assert found_k == pytest.approx(figure_k, rel=0.1)
     measured(f"scatter over the random error {ratio.min():.2f}-{ratio.max():.2f}")
     assert np.abs(ratio - 1).max() < 0.2
 

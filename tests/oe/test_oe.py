@@ -125,7 +125,7 @@ def test_nonlinear_problem_matches_pyoptimalestimation(measured):
         ]
         worst = max(np.abs(a - np.asarray(b)).max() / np.abs(a).max() for a, b in pairs)
         measured(f"{method} within {worst:.0e}")
-        assert worst < 1e-5
+        assert worst < 2e-7
 
 
 @pytest.mark.parametrize("limits", [{"log": True}, {"bounds": (0, 1)}, {"bounds": (-np.inf, 1)}])

@@ -51,7 +51,7 @@ def test_implicit_derivatives_match_finite_differences(measured):
             worst = max(worst, np.abs(found - (high - low) / 2e-5).max() / np.abs(found).max())
         assert_allclose(np.sum(gradient[name] * change[name]), push(change)[0].sum(), rtol=1e-9)
     measured(f"within {worst:.0e}")
-    assert worst < 1e-6
+    assert worst < 2e-7
 
 
 def test_nonlinearity_of_a_parabola():

@@ -111,7 +111,7 @@ def test_gradients_in_the_singular_limits(general, measured):
                     errors.append(np.abs(found[row] - wanted) / (np.abs(wanted) + 1e-6))
                 worst = max(worst, np.min(errors, axis=0).max())
     measured(f"within {worst:.0e} of finite differences")
-    assert worst < 1e-3
+    assert worst < 4e-5
 
 
 @slow
@@ -168,7 +168,7 @@ def test_the_two_solvers_agree_with_polarisation_and_a_cloud(measured):
     angles = Angles(86.0, 50.0, 130.0)
     air, general = (radiance(each, surface, angles) for each in (layers, hazy))
     measured(f"within {np.abs(air / general - 1).max():.0e}")
-    assert_allclose(air, general, rtol=2e-5)
+    assert_allclose(air, general, rtol=2e-6)
     above = Layers(
         layers.boundary_km[1:], layers.absorption[1:], layers.rayleigh[1:], layers.depolarisation
     )
@@ -216,7 +216,7 @@ def test_acceleration_holds_far_from_the_atmosphere_it_was_planned_for(measured)
         )
         errors.append(np.abs(radiance(*scene, acceleration=plan) / radiance(*scene) - 1).max())
     measured(f"within {100 * max(errors):.3f} %")
-    assert max(errors) < 5e-4
+    assert max(errors) < 3e-4
 
 
 @SOLVERS

@@ -42,7 +42,7 @@ def test_rayleigh_tables_of_natraj(shared, measured):
             found = np.pi * np.asarray(stokes(layers, surface, angles, FLAT))
             errors.append(np.abs(found - wanted[..., column]) / wanted[:1, :, column])
     measured(f"{np.size(errors)} values within {np.max(errors):.0e} of the intensity")
-    assert np.max(errors) < 1e-4
+    assert np.max(errors) < 7e-5
 
 
 def test_polarised_aerosol_slab_of_siewert(shared, measured):
@@ -61,7 +61,7 @@ def test_polarised_aerosol_slab_of_siewert(shared, measured):
         found = stokes(layers, Surface(0.0), angles, Solver(24, sphericity="plane-parallel"))
         errors.append(np.abs(np.pi * found[:, 0] - wanted).max() / wanted[0])
     measured(f"within {max(errors):.0e} of the intensity; the table has V too")
-    assert max(errors) < 1e-4
+    assert max(errors) < 6e-5
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -88,7 +88,8 @@ def test_aerosol_with_delta_m_matches_pythonicdisort(measured):
                 angles = Angles(degrees(sun), degrees(cosine), 180 - azimuth)
                 errors.append(abs(radiance(layers, Surface(0.3), angles, solver)[0] / wanted - 1))
     measured(f"within {max(errors):.0e}")
-    assert max(errors) < 1e-5
+    # The difference of 1e-11 is rounding, which varies between machines.
+    assert max(errors) < 1e-10
 
 
 @pytest.mark.slow
@@ -125,7 +126,7 @@ def test_radiance_and_ozone_jacobian_match_sasktran2(streams, polarised, measure
         )
     value, slope = 100 * np.max(errors, axis=0)
     measured(f"radiance within {value:.4f} %, Jacobian within {slope:.4f} % of its peak")
-    assert value < 0.1 and slope < 0.5
+    assert value < 0.002 and slope < 0.004
 
 
 @pytest.mark.slow
@@ -143,4 +144,4 @@ def test_curved_line_of_sight_matches_sasktran2(measured):
         )
     curved, flat = 100 * np.transpose(errors)
     measured(f"within {curved.round(2)} %, and {flat.round(2)} % if it is not curved")
-    assert curved.max() < 0.1 and flat.max() > 1
+    assert curved.max() < 0.1 and flat.max() == pytest.approx(3.8, rel=0.1)

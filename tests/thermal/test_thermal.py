@@ -96,7 +96,7 @@ def test_radiance_matches_sasktran2(emissivity, zenith_deg, measured):
     ours = thermal.radiance(PER_CM, DEPTH, KELVIN, 295.0, emissivity, zenith_deg)
     error = np.abs(kelvin_of(ours) - kelvin_of(per_nm * 1e5 / PER_CM**2)).max()
     measured(f"{error:.3f} K")
-    assert error < 0.05
+    assert error < 0.015
 
 
 class _NoSun:
@@ -153,6 +153,7 @@ def test_measured_spectra_read_plot_and_have_the_noise_that_we_assume(shared, tm
     lags = [np.mean(noise[:, lag:] * noise[:, :-lag]) / noise.var() for lag in (1, 2)]
     measured(f"correlation {np.round(lags, 2)}; noise {noise.std() / 100:.1e}")
     np.testing.assert_allclose(lags, IASI.noise_correlation(3)[0, 1:], atol=0.06)
+    assert noise.std() / 100 == pytest.approx(IASI.noise_w_cm2, rel=0.1)
     assert "brightness" in gomosjax.plot(whole, row=5).axes[0].get_ylabel()
     (tmp_path / "cut.bufr").write_bytes(next(folder.glob("*.bufr")).read_bytes()[:300_000])
     with pytest.raises(InputError, match=r"cut\.bufr: a damaged or truncated"):
@@ -204,7 +205,7 @@ def test_tables_and_jacobian(band, narrow, measured):
     error = np.abs(kelvin_of(model, spectra.wavenumber.values) - line_by_line(25)).max()
     sampling = line_by_line(100) - line_by_line(600)
     measured(f"tables {error:.4f} K; sampling {rms(sampling):.3f} K rms, {abs(sampling).max():.3f}")
-    assert error < 0.05
+    assert error < 0.001 and rms(sampling) < 0.012 and abs(sampling).max() < 0.04
     radiance, steps = (
         jax.jit(lambda flat: forward.radiance(split(flat))),
         1e-4 * np.eye(43)[[0, 12, 25, 40, 41, 42]],
@@ -254,6 +255,7 @@ def test_whole_recipe_and_its_combination_with_opera(band, tmp_path, measured):
     )
     measured(f"dfs {np.round(dfs, 1)}; error of the lowest layer {np.round(error, 1)} DU")
     assert dfs[1] > dfs[0] + 0.5 and error[1] < error[0] and combined.chi_square < 3
+    np.testing.assert_allclose([found[f"{COLUMN}_dfs"].mean(), *dfs], [2.7, 5.8, 6.5], atol=0.2)
     assert rms((combined[COLUMN] - seen) / combined[f"{COLUMN}_uncertainty"]) < 1.5
 
 

@@ -178,7 +178,7 @@ def test_real_sondes_on_layers_are_harps(shared, tmp_path, debian_tools, measure
             worst, abs(ours[COLUMN] / harp(plain, tmp_path, steps)[COLUMN] - 1).max().item()
         )
     measured(f"{100 * worst:.3f} %")
-    assert worst < 1e-3
+    assert worst < 2e-4
 
 
 def test_converting_and_smoothing_commute(profiles, simulation):

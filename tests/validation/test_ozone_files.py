@@ -152,7 +152,7 @@ def test_every_real_sonde(real, tmp_path, measured):
     assert sorted(found.source_product.values) == sorted(listed) and len(listed) == 29
     error = np.abs(found[COLUMN] / [listed[name] for name in found.source_product.values] - 1)
     measured(f"{100 * error.max().item():.2f} % at most")
-    assert error.max() < 0.01
+    assert error.max() < 0.003
     flagged = {name[:8] for name in found.source_product.values[found.status.values > 0]}
     assert flagged - {"20070505"} == {"20110824", "20010515", "20090926"}
     assert result.output.count("aborted") == 3 and "6674.uah.csv: wide gap" in result.output
