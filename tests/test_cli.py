@@ -68,7 +68,7 @@ def test_bad_file_among_good_ones_gives_status_1(run, tmp_path, profiles):
         ("retrieve good.N1 -o out.nc --recipe ipf7", "one of algom2s, "),
         ("retrieve good.N1 -o out.nc --cross-section NO2", "GAS=FILE"),
         ("retrieve good.N1 -o out.nc --cross-section NO2=good.N1", "not a text file"),
-        ("screen good.N1", "not GOMOS profiles"),
+        ("screen good.N1", "not occultation profiles"),
         ("plot good.N1 -o out.nc", ".png"),
         ("simulate -o out.txt", ".N1 or .nc"),
         ("simulate -o out.nc --latitude 91", "latitude"),

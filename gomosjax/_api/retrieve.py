@@ -23,6 +23,7 @@ from gomosjax._files.parts import join_parts, open_parts, part_files
 from gomosjax._files.places import Region
 from gomosjax._files.products import for_users, write
 from gomosjax.nadir.product import warn_of_residuals
+from gomosjax.occultation.product import warn_of_aerosol
 from gomosjax.occultation.recipe import DEFAULT_RECIPE
 
 _Streamer = Callable[[Sequence[Source]], Stream]
@@ -101,6 +102,8 @@ def retrieve(
     )
     if algorithm.recipe.geometry_name == "nadir":
         warn_of_residuals(results)
+    elif algorithm.recipe.geometry_name == "occultation":
+        warn_of_aerosol(results)
     return for_users(results, lazily=output is not None)
 
 

@@ -34,9 +34,10 @@ def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
 
 
 def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
+    is_limb = "sensor_name" in profiles and "scintillation_correction" not in profiles
     for gas in ("NO2", "BrO"):
         source = f"{gas}: {embedded_cross_section(gas).source}"
-        if source in profiles.attrs.get("cross_sections", "") and "sensor_name" not in profiles:
+        if source in profiles.attrs.get("cross_sections", "") and not is_limb:
             yield (
                 f"note: the embedded {gas} cross section is not retrieval grade; "
                 f"for {gas}, give a laboratory file with --cross-section {gas}=FILE"

@@ -19,6 +19,7 @@ from gomosjax._base.errors import (
     UnknownFormatError,
     printable,
 )
+from gomosjax._files import needs
 from gomosjax._files.atomic import check_writable
 from gomosjax._files.coordinates import without_coordinates
 from gomosjax._files.parts import holds_parts
@@ -29,6 +30,7 @@ from gomosjax._files.products import (
     NADIR_OZONE,
     NADIR_SPECTRA,
     PROFILES,
+    SOLAR_SPECTRA,
     THERMAL_SPECTRA,
     Wanted,
     content_of,
@@ -51,6 +53,25 @@ _RECIPES = {
     THERMAL_SPECTRA: "the recipe forli",
     LIMB_SPECTRA: "a limb recipe, such as omps-nasa",
 }
+_NEEDS = {
+    LEVEL1B: needs.OCCULTATION,
+    NADIR_SPECTRA: needs.NADIR,
+    BENDING_ANGLES: needs.BENDING_TABLE,
+    THERMAL_SPECTRA: needs.THERMAL,
+    LIMB_SPECTRA: needs.LIMB,
+}
+
+
+def _advice(dataset: xr.Dataset, content: str | None, wanted: Sequence[str]) -> str:
+    """For a dataset that is not what a recipe takes: another recipe, or what it lacks."""
+    if content in _RECIPES and wanted[0] in _RECIPES:
+        return f"; choose {_RECIPES[content]}"
+    # Nadir spectra without their radiance look like solar ones.
+    if content not in (None, SOLAR_SPECTRA) or not set(wanted) <= _NEEDS.keys():
+        return ""
+    nearest = max(wanted, key=lambda kind: sum(need.is_met(dataset) for need in _NEEDS[kind]))
+    lacks = needs.lacking(dataset, _NEEDS[nearest])
+    return f": {lacks}" if lacks else ""
 
 
 class Source(NamedTuple):
@@ -68,19 +89,14 @@ class Source(NamedTuple):
     def load(self, *wanted: str, part: Wanted | None = None) -> tuple[str, xr.Dataset] | None:
         """The name and dataset of one of the `wanted` kinds of product; None if passed over."""
         try:
-            item = self.item
-            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part or Wanted())
+            item, part = self.item, (part or Wanted())._replace(unrecognised=True)
+            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part)
             content = content_of(dataset)
             if content not in wanted:
                 is_netcdf = self.name.lower().endswith((".nc", ".h5"))
-                hint = (
-                    f"; choose {_RECIPES[content]}"
-                    if {content, wanted[0]} <= _RECIPES.keys() and content
-                    else ""
-                )
-                raise (OtherProductError if is_netcdf else InputError)(
+                raise (OtherProductError if is_netcdf or content is None else InputError)(
                     f"{self.name}: it holds {content or 'other data'}, not {' or '.join(wanted)}"
-                    + hint
+                    + _advice(dataset, content, wanted)
                 )
         except OtherProductError:
             if self.in_folder:  # a folder of inputs often holds earlier results too

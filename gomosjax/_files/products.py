@@ -35,7 +35,11 @@ from gomosjax._files.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
 from gomosjax._files.parts import open_parts
 from gomosjax._files.places import Region
 
-LEVEL1B, PROFILES, FITTED_SPECTRA = "Level 1b transmissions", "GOMOS profiles", "fitted spectra"
+LEVEL1B, PROFILES, FITTED_SPECTRA = (
+    "Level 1b transmissions",
+    "occultation profiles",
+    "fitted spectra",
+)
 NADIR_SPECTRA, NADIR_OZONE, SOLAR_SPECTRA = "nadir spectra", "nadir ozone", "solar spectra"
 SOFT_CALIBRATION, BENDING_ANGLES = "a soft calibration", "bending angles"
 SONDES, OZONE_PROFILES, TOTALS = "ozonesondes", "other instruments' profiles", "total ozone"
@@ -66,6 +70,8 @@ class Wanted(NamedTuple):
     range_nm: tuple[float, float] | None = None
     pointing: bool = True
     lazily: bool = False
+    unrecognised: bool = False
+    """Also give a netCDF file of no known content, so that the caller can say what it lacks."""
 
 
 def content_of(dataset: xr.Dataset) -> str | None:
@@ -83,7 +89,9 @@ def content_of(dataset: xr.Dataset) -> str | None:
         return COMPARISON
     if OZONE_PRESSURE in variables and "burst_pressure" in variables:
         return SONDES
-    if "sensor_name" in variables and "vertical" in dataset.dims and OZONE_UNITS.keys() & variables:
+    # Our occultation products name their sensor too, unless it is GOMOS.
+    is_foreign = "sensor_name" in variables and "scintillation_correction" not in variables
+    if is_foreign and "vertical" in dataset.dims and OZONE_UNITS.keys() & variables:
         return OZONE_PROFILES
     if RETRIEVED_TEMPERATURE in variables and "altitude" in variables:
         return PROFILES
@@ -172,7 +180,7 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
     dataset = open_large(path) if wanted.lazily else None
     dataset = read_netcdf(path) if dataset is None else dataset
     dataset = import_module("gomosjax.thermal.iasi").in_our_form(dataset)
-    if content_of(dataset) is None:
+    if content_of(dataset) is None and not wanted.unrecognised:
         raise OtherProductError("a netCDF file without spectra or profiles in HARP's form")
     return as_record(dataset) if key_of(dataset) else dataset
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files import needs
 from gomosjax._files.conventions import (
     NORMALISED,
     Status,
@@ -92,6 +93,7 @@ class Images:
     def __init__(
         self, dataset: xr.Dataset, recipe: LimbRecipe, tables: Mapping[str, CrossSection]
     ) -> None:
+        needs.require(dataset, needs.LIMB)
         self._name = name = str(limb_radiance_name(dataset))
         if set(dataset[name].dims) != {"time", "vertical", "spectral"}:
             raise InputError(f"{name} must lie on time, vertical and spectral")

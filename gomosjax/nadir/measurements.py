@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files import needs
 from gomosjax._files.conventions import (
     IRRADIANCE,
     RADIANCE,
@@ -126,9 +127,9 @@ def measurements(
     dataset: xr.Dataset, instrument: Spectrometer, region: Region | None
 ) -> Iterator[Measurement]:
     """Raises an `InputError` before the first one if the dataset cannot be used."""
+    needs.require(dataset, needs.NADIR)
     count, times = dataset.sizes["time"], times_of(dataset)
-    if times is None:
-        raise InputError(f"it has none of the variables {', '.join(_TIMES)}")
+    assert times is not None
     latitude_deg, longitude_deg = (rows_of(dataset, n, "degree") for n in ("latitude", "longitude"))
     places = Places(to_seconds(times), latitude_deg, longitude_deg, corners_of(dataset))
     angles, scene = ground_angles(dataset, places, instrument.angles_at_km), _scene(dataset)

@@ -28,7 +28,7 @@ from gomosjax.occultation.band_tables import band_optics
 from gomosjax.occultation.error_budget import systematic_errors
 from gomosjax.occultation.function import Inputs, RetrievalFunction
 from gomosjax.occultation.inputs import Tables, tabulate
-from gomosjax.occultation.level1.prepare import Prepared, prepare
+from gomosjax.occultation.level1.prepare import Prepared, check_variables, prepare
 from gomosjax.occultation.level1.records import split_occultations
 from gomosjax.occultation.line_absorption import NM_PER_CM, LineOptics
 from gomosjax.occultation.product import Extras, profile_row
@@ -124,6 +124,7 @@ class OccultationAlgorithm:
             rows = partial(self._rows, Path(name).name, prepared)
             return Job(Work(self.tables, prepared.occultation), rows)
 
+        check_variables(dataset, self.recipe.instrument)
         failure = "the spectral fit failed at nearly every level"
         return profile_jobs(name, split_occultations(dataset), start, failure)
 

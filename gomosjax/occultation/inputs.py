@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from gomosjax._base.arrays import array_module
 from gomosjax._base.xla_hints import pick, weighted_sum
 from gomosjax.occultation.recipe import OccultationRecipe
-from gomosjax.physics.line_shapes import EvenGrid, Gaussian, LineShape
+from gomosjax.physics.line_shapes import EvenGrid, LineShape, Operator
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 
 RAY_BUCKETS = (80, 128, 256, 512, 1024)
@@ -22,6 +22,8 @@ RAY_BUCKETS = (80, 128, 256, 512, 1024)
 
 _STRATOSPHERE_K = 225.0
 _TABLE_STEP_NM = 0.05
+_STEPS_PER_CHANNEL = 16  # across the narrowest of separate channels
+_MOST_WEIGHTS = 4_000_000  # of the line shape, held in memory at once
 _TABLE_MARGIN_NM = 4.0  # beyond the largest wavelength shift that a file can hold
 
 
@@ -55,6 +57,10 @@ class Occultation(NamedTuple):
     tropopause_km: Float[ArrayLike, ""]
     prior_cm3: Float[ArrayLike, "gas background"]
     """The a priori density of each gas; it has no rows if the recipe has no prior."""
+    field_of_view_km: Float[ArrayLike, ""] | None = None
+    """Of an instrument that images a part of the Sun. It is None for a star."""
+    air_sigma: Float[ArrayLike, ""] | None = None
+    """The relative error of modelled air that the uncertainties include. It is None for GOMOS."""
 
 
 class Absorber(NamedTuple):
@@ -74,6 +80,18 @@ class Unconvolved(NamedTuple):
     line_shape: LineShape
 
 
+def _observer(fine: Unconvolved, grid: EvenGrid) -> Operator:
+    """The convolution onto the grid. Wide channels take it in parts, which bounds the memory."""
+    shape, taps = fine.line_shape, 2 * fine.line_shape.reach / fine.grid.step
+    parts = math.ceil(grid.size * taps / _MOST_WEIGHTS)
+    if parts == 1 or array_module(fine) is not np:
+        return shape.operator(fine.grid, grid.points)
+    return lambda spectra: np.concatenate(
+        [shape.operator(fine.grid, part)(spectra) for part in np.array_split(grid.points, parts)],
+        axis=-1,
+    )
+
+
 class Tables(eqx.Module):
     """The spectroscopy of a recipe. Make it with `tabulate`."""
 
@@ -88,7 +106,7 @@ class Tables(eqx.Module):
 
     @classmethod
     def of(cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved) -> "Tables":
-        xp, observe = array_module(fine), fine.line_shape.operator(fine.grid, grid.points)
+        xp, observe = array_module(fine), _observer(fine, grid)
         absorbers = tuple(
             Absorber(fine.temperature_k[name], observe(fine.values[name]).T) for name in names
         )
@@ -118,7 +136,9 @@ class Tables(eqx.Module):
 
 def tabulate(recipe: OccultationRecipe, chosen: Mapping[str, CrossSection]) -> Tables:
     """Convolve the cross sections with the instrument's slit."""
-    slit, step_nm = Gaussian.of(recipe.instrument.slit_fwhm_nm), _TABLE_STEP_NM
+    slit = recipe.instrument.line_shape
+    narrowest_nm = min((width_nm for _, width_nm in recipe.instrument.channels), default=0.0)
+    step_nm = max(_TABLE_STEP_NM, narrowest_nm / _STEPS_PER_CHANNEL)
     first_nm, last_nm = recipe.spectral.range_nm
     size = round((last_nm - first_nm + 2 * _TABLE_MARGIN_NM) / step_nm) + 1
     grid, beyond = (

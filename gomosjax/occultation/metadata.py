@@ -8,6 +8,7 @@ from gomosjax._files.conventions import (
     SCENE_TYPES,
     Status,
     Variables,
+    bit_field,
     enumeration,
     label,
     quantity,
@@ -15,7 +16,7 @@ from gomosjax._files.conventions import (
     to_datetime,
     to_seconds,
 )
-from gomosjax.occultation.level1.geolocation import View
+from gomosjax.occultation.level1.geolocation import Fallback, View
 from gomosjax.physics.atmosphere.geodesy import solar_zenith_angle_deg
 
 _UNKNOWN = {
@@ -25,6 +26,7 @@ _UNKNOWN = {
     "star_temperature": np.nan,
     "scene_type": len(SCENE_TYPES),
 }
+_OF_STARS = ("star_id", "star_magnitude", "star_temperature", "scene_type", "obliquity")
 
 
 def of_outcome(source: str, failed: bool, flagged: bool) -> Variables:
@@ -71,5 +73,19 @@ def of_occultation(view: View, obliquity_deg: float) -> Variables:
     if "solar_zenith_angle" in records:
         sun_deg = records.values_in("solar_zenith_angle", "degree")
         given["solar_zenith_angle"] = sun_deg[view.reference]
-    seconds = to_seconds(records["datetime_start"][view.reference]) + view.exposure_s / 2
-    return of_place(to_datetime(seconds), *view.place, given)
+    instrument, lacks = view.instrument, view.fallback
+    seconds = to_seconds(view.time) + (view.exposure_s / 2 if instrument.source == "star" else 0)
+    # What stood in for an unknown time or place is no fact of the measurement.
+    time = to_datetime(np.nan if Fallback.TIME in lacks else seconds)
+    place = (np.nan, np.nan) if Fallback.PLACE in lacks else view.place
+    if not view.sideways_km_s.any() and not instrument.is_gomos:
+        given["obliquity"] = np.nan
+    variables = of_place(time, *place, given)
+    if instrument.is_gomos:
+        return variables
+    variables["star_id"].attrs["description"] = "as in the input; 0 if unknown"
+    return {
+        **{n: v for n, v in variables.items() if instrument.source == "star" or n not in _OF_STARS},
+        "sensor_name": label((), np.str_(instrument.sensor), "the instrument"),
+        "fallback": bit_field((), lacks, Fallback, "what the input lacked, and was assumed"),
+    }

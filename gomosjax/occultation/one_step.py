@@ -215,7 +215,8 @@ def retrieve_jointly(
         recipe, joint, tables, occultation, paths, to_fine, correction.grey_covariance
     )
     held = state.mask(AEROSOL, *state.terms) if joint.aerosol == "held" else state.mask()
-    chi_square_of = partial(_chi_square, few_channels=bool(joint.channels_nm))
+    separate = bool(recipe.instrument.channels)
+    chi_square_of = partial(_chi_square, few_channels=separate or bool(joint.channels_nm))
 
     columns, pixels = state.columns(state.mean), Pixels.of(settings, occultation)
     fine_profiles, iterations = None, jnp.asarray(0)
@@ -224,7 +225,8 @@ def retrieve_jointly(
         given = describe_rays(recipe, tables, occultation, paths, correction.factor, fine_profiles)
         spectra = map_used(partial(pixels.spectrum, settings, tables), used, given)
         if number == 1 and not joint.channels_nm:
-            columns = jnp.pad(map_used(first_guess, used, spectra), ((0, 0), (0, 1)))
+            guessed = map_used(partial(first_guess, separate=separate), used, spectra)
+            columns = jnp.pad(guessed, ((0, 0), (0, 1)))
         spectra = _with_air(spectra, jnp.asarray(occultation.pixel_nm))
         if is_on(joint.relative_noise):
             # Weights from the measurement itself would favour its low values.

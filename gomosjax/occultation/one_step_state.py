@@ -81,7 +81,9 @@ class JointState(NamedTuple):
 
         nodes_km = jnp.asarray(_AIR_NODES_KM)
         mean[_AIR] = jnp.zeros_like(nodes_km)
-        root[_AIR] = joint.air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
+        modelled = occultation.air_sigma
+        air_sigma = joint.air_sigma if modelled is None else jnp.maximum(joint.air_sigma, modelled)
+        root[_AIR] = air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
         shares = linear_weights(paths.fine_km, nodes_km)
         kernel_cm[_AIR] = along_cm @ (paths.air_density_cm3[:, None] * shares)
         mean[GREY], root[GREY] = zero, cholesky(grey_covariance + _LEAST_GREY_VARIANCE * unit)

@@ -12,6 +12,7 @@ from gomosjax.occultation.inputs import Occultation
 from gomosjax.oe.target_resolution import Levels
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.rays.refraction import (
+    COLOUR_REFRACTIVITY,
     EXPOSURE_FRACTIONS,
     EXPOSURE_WEIGHTS,
     Geometry,
@@ -27,6 +28,7 @@ _SUBDIVISIONS = 3
 _BELOW_KM = np.array([-3.0, -2.0, -1.4, -0.9, -0.5, -0.2])  # an exposure dips under its level
 _ABOVE_STEP_KM = 3.0
 _ABOVE_LEVELS = 24
+_PENCIL_KM = 1e-3
 
 
 class Paths(NamedTuple):
@@ -46,7 +48,16 @@ class Paths(NamedTuple):
     """Turns it into the change of the column during each exposure."""
 
 
-def _pointing(occultation: Occultation, used: Array) -> Geometry:
+def _pointing(occultation: Occultation, used: Array) -> tuple[Geometry, Rays]:
+    """Where the instrument looks during each record, and the rays that it gets from there.
+
+    A star is a point. Its colours share the straight line to it, which sweeps during an exposure,
+    and refraction spreads its light.
+
+    The Sun fills the field of view. Radiance over n^2 is kept along a ray, and n is 1 at both ends,
+    so nothing is diluted. The colours now share the direction of arrival, and so the impact
+    parameter a. A field of view of the angle w at the range L spans a evenly over L w.
+    """
     earth_km = jnp.asarray(occultation.earth_radius_km)
     satellite_km = jnp.asarray(occultation.satellite_altitude_km)
     impact_km, bending = bend(
@@ -58,18 +69,29 @@ def _pointing(occultation: Occultation, used: Array) -> Geometry:
     )
     # Unlike the refracted ray, the straight line moves at an almost constant speed.
     straight_km = line_of_sight_km(impact_km, bending, earth_km, satellite_km)
+    if occultation.field_of_view_km is not None:
+        height_km = jnp.maximum(occultation.field_of_view_km, _PENCIL_KM)
+        edges_km = impact_km[None, :] + height_km * np.array([[-0.5], [0.5]])
+        shape = (COLOUR_REFRACTIVITY.size, *edges_km.shape)
+        rays = Rays(
+            impact_km=jnp.broadcast_to(edges_km, shape),
+            bending_rad=jnp.broadcast_to(bending, shape),
+            dilution=jnp.ones((shape[0], used.size)),
+        )
+        return Geometry(straight_km, straight_km, earth_km, satellite_km), rays
     seconds = jnp.where(used, Levels(jnp.asarray(occultation.elapsed_s), used).thickness, 1.0)
     motion_km = occultation.exposure_s * Levels(straight_km, used).thickness / seconds
     motion_km = jnp.where(used, motion_km, motion_km[used.sum() - 1])
     lower_km = straight_km - occultation.share_below * motion_km
-    return Geometry(lower_km, lower_km + motion_km, earth_km, satellite_km)
+    geometry = Geometry(lower_km, lower_km + motion_km, earth_km, satellite_km)
+    air_cm3 = jnp.asarray(occultation.air_density_cm3)
+    return geometry, trace(jnp.asarray(ALTITUDE_KM), air_cm3, geometry)
 
 
 def trace_paths(occultation: Occultation) -> Paths:
     used, tangent_km = jnp.asarray(occultation.used), jnp.asarray(occultation.tangent_km)
     background_km, air_cm3 = jnp.asarray(ALTITUDE_KM), jnp.asarray(occultation.air_density_cm3)
-    geometry = _pointing(occultation, used)
-    rays = trace(background_km, air_cm3, geometry)
+    geometry, rays = _pointing(occultation, used)
 
     # Padding continues the levels upward, where it serves as the top of the fine grid.
     past_top = jnp.cumsum(jnp.pad(~used, (0, _ABOVE_LEVELS), constant_values=True))

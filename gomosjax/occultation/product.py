@@ -1,5 +1,6 @@
 """From the arrays of a retrieval to one labelled row of the output."""
 
+import warnings
 from collections.abc import Mapping
 from enum import IntFlag
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from gomosjax._base.errors import RetrievalWarning
 from gomosjax._driver.spectroscopy import COLUMN_UNITS, Spectroscopy
 from gomosjax._files.conventions import (
     FITTED_TRANSMITTANCE,
@@ -20,7 +22,7 @@ from gomosjax._files.conventions import (
     quantity,
 )
 from gomosjax._files.layout import LEVELS, retrieved_variables, with_elements
-from gomosjax.occultation.level1.geolocation import LEAST_RAYS
+from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View
 from gomosjax.occultation.level1.prepare import Prepared
 from gomosjax.occultation.metadata import of_occultation, of_outcome
 from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
@@ -28,14 +30,33 @@ from gomosjax.occultation.results import Diagnostics
 from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.state import Variable
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, BOLTZMANN_PA_CM3_PER_K
+from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
+from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
 _SPECTRA = ("vertical", "spectral")
+_SLANT_DEPTH = "aerosol_slant_optical_depth"
 _RANDOM = "1 sigma of noise, and of scintillation as far as the recipe models it"
+_AIR_PATH_CM = 5.2e7  # a slant column over the density at its tangent point: root of 2 pi R H
+_NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.15, 2.0
+_NEGATIVE_LAYER_KM, _NEGATIVE_TOP_KM, _NEGATIVE_RAYS = 8.0, 45.0, 5
 
 
 class LevelFlag(IntFlag):
     NOT_CONVERGED = 1
     HIGH_CHI_SQUARE = 2
+    NEGATIVE_AEROSOL = 4
+    """Like the next, it marks all levels of the aerosol, and no gas."""
+    UNPLACED_AIR = 8
+
+
+_DOUBTS = {
+    LevelFlag.NEGATIVE_AEROSOL: "have strongly negative aerosol, which is flagged. If the source "
+    'is the Sun, say source = "sun" in the instrument\'s file; else check the air density, the '
+    "tangent altitudes, and that the transmission is 1 above the atmosphere",
+    LevelFlag.UNPLACED_AIR: "have no usable air density, nor a time and place to model it for, so "
+    "their aerosol is flagged and their pressure and temperature are only typical. Give "
+    "background_altitude and background_air_density, or datetime_start, latitude and longitude",
+}
 
 
 class Extras(NamedTuple):
@@ -69,6 +90,48 @@ def _profile(species: str, profile: Retrieved, flags: np.ndarray, covariance: bo
     }
 
 
+def _is_negative(
+    altitude_km: np.ndarray, air_cm3: np.ndarray, depth: np.ndarray, sigma: np.ndarray
+) -> bool:
+    """Whether the aerosol's slant depth is clearly negative in every ray through a deep layer.
+
+    The Sun, taken for a star, lacks a dilution of a third to a half of the Rayleigh depth at
+    500 nm. Neither a fair air density nor noise gives a good part of that, and scintillation
+    changes its sign from ray to ray.
+    """
+    rayleigh = rayleigh_cross_section_cm2(AEROSOL_REFERENCE_NM) * _AIR_PATH_CM * air_cm3
+    negative = depth < -np.maximum(_NEGATIVE_SHARE * rayleigh, _NEGATIVE_SIGMAS * sigma)
+    negative &= altitude_km < _NEGATIVE_TOP_KM
+    runs = np.flatnonzero(np.diff(negative, prepend=False, append=False)).reshape(-1, 2)
+    return any(
+        end - start >= _NEGATIVE_RAYS
+        and altitude_km[end - 1] - altitude_km[start] >= _NEGATIVE_LAYER_KM
+        for start, end in runs
+    )
+
+
+def _aerosol_doubts(view: View, variables: Variables) -> LevelFlag:
+    doubts = LevelFlag.UNPLACED_AIR if view.air_is_unplaced else LevelFlag(0)
+    if _SLANT_DEPTH not in variables:
+        return doubts
+    names = "altitude", "number_density", _SLANT_DEPTH, f"{_SLANT_DEPTH}_uncertainty"
+    altitude_m, *others = (variables[name].data for name in names)
+    return (
+        doubts | LevelFlag.NEGATIVE_AEROSOL if _is_negative(altitude_m / 1e3, *others) else doubts
+    )
+
+
+def warn_of_aerosol(results: xr.Dataset) -> None:
+    """Say what to do about the flags that come from how a user's own instrument was described."""
+    name = f"{profile_name(AEROSOL)}_validity"
+    if "sensor_name" not in results or name not in results:
+        return
+    flags = results[name].isel(vertical=0).values
+    for flag, doubt in _DOUBTS.items():
+        if count := np.count_nonzero(flags & flag.value):
+            warnings.warn(f"{count} occultation(s) {doubt}", RetrievalWarning, stacklevel=3)
+
+
 def _systematic(species: str, errors: Mapping[str, np.ndarray], good: np.ndarray) -> Variables:
     name, units = _variable(species).name, _variable(species).units
     errors = {source: np.where(good, error, np.nan) for source, error in errors.items()}
@@ -96,7 +159,7 @@ def _columns(
         for array in (result.columns, result.column_variance)
     )
     if aerosol:
-        names["aerosol_slant_optical_depth"] = "1"
+        names[_SLANT_DEPTH] = "1"
     variables, ray = {}, "along the ray of 500 nm, or of the centre of an infrared band"
     for index, (name, units) in enumerate(names.items()):
         variables[name] = quantity(LEVELS, values[:, index], units, ray)
@@ -169,10 +232,14 @@ def profile_row(
     flags = np.where(good, 0, LevelFlag.NOT_CONVERGED)
     flags |= np.where(chi_square > recipe.spectral.chi_square_limit, LevelFlag.HIGH_CHI_SQUARE, 0)
 
+    background = _background(prepared)
+    columns = _columns(result, tables, good, aerosol=recipe.retrieved[-1].name == AEROSOL)
+    doubts = _aerosol_doubts(prepared.view, background | columns)
+
     variables = {
-        **of_outcome(source, failed=not good.any(), flagged=bool(flags.any())),
+        **of_outcome(source, failed=not good.any(), flagged=bool(flags.any() or doubts)),
         **of_occultation(prepared.view, float(result.obliquity_deg)),
-        **_background(prepared),
+        **background,
         "chi_square": quantity(
             LEVELS, chi_square, "1", "of the spectral fit, per degree of freedom"
         ),
@@ -205,11 +272,15 @@ def profile_row(
             ),
         }
     for index, (species, profile) in enumerate(zip(recipe.retrieved, profiles, strict=True)):
-        variables |= _profile(species.name, profile, flags, extras.covariance)
+        own_flags = flags | doubts.value if species.name == AEROSOL else flags
+        variables |= _profile(species.name, profile, own_flags, extras.covariance)
+        if species.name == AEROSOL and not recipe.instrument.is_gomos:
+            stated = variables[f"{profile_name(AEROSOL)}_uncertainty"].attrs
+            stated["description"] += "; with the error of the air density, if that is modelled"
         if systematic is not None:
             errors = {key: rows[index, :count] for key, rows in systematic.items()}
             variables |= _systematic(species.name, errors, good)
-    variables |= _columns(result, tables, good, aerosol=recipe.retrieved[-1].name == AEROSOL)
+    variables |= columns
     for gas in recipe.spectral.gases:
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source
     if extras.fits:

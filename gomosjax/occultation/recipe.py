@@ -33,6 +33,18 @@ class RaySelection:
 
 
 @settings_table
+class BackgroundErrors:
+    modelled_air_sigma: float = on_host()
+    unplaced_air_sigma: float = on_host()
+    correlation_km: float
+
+    def __post_init__(self) -> None:
+        require_within(
+            self, modelled_air_sigma=(0, 1), unplaced_air_sigma=(0, 1), correlation_km=(1, 1000)
+        )
+
+
+@settings_table
 class Spectral:
     gases: tuple[str, ...]
     interferers: tuple[str, ...]
@@ -187,6 +199,7 @@ class OccultationRecipe(Recipe):
 
     instrument: Instrument
     rays: RaySelection = on_host()
+    background: BackgroundErrors
     spectral: Spectral
     doas: Doas
     photometer: Photometer
@@ -213,6 +226,24 @@ class OccultationRecipe(Recipe):
             raise InputError("spectral.gases must include O3")
         if self.joint is not None:
             self._check_joint(self.joint)
+        self._check_instrument()
+
+    def _check_instrument(self) -> None:
+        """Refuse the steps that are made for a star, or for a spectrum without gaps."""
+        sun, separate = self.instrument.source == "sun", bool(self.instrument.channels)
+        if separate and self.lines:
+            raise InputError("a recipe with [lines] needs a spectrum, not separate channels")
+        unsuited = {
+            "photometer.enabled = false": sun and self.photometer.enabled,
+            'spectral.covariance = "noise"': sun and self.spectral.covariance != "noise",
+            "doas.gases = []": separate and self.doas.gases,
+            "triplet.enabled = false": separate and self.triplet.enabled,
+        }
+        if changes := [change for change, needed in unsuited.items() if needed]:
+            raise InputError(
+                f"the source or the separate channels of {self.instrument.sensor} need "
+                f"{', '.join(changes)}; set that, or extend the recipe solar"
+            )
 
     def _check_lines(self) -> None:
         if len(self.spectral.gases) != 1 or self.spectral.interferers:

@@ -1,4 +1,7 @@
-"""The data screening of ESA's readme for GOMOS IPF 6, sections 2.1 and 2.4-2.5."""
+"""The data screening of ESA's readme for GOMOS IPF 6, sections 2.1 and 2.4-2.5.
+
+It is about GOMOS alone. Of another sensor's profiles, only the flagged levels are removed.
+"""
 
 from collections.abc import Iterator
 from enum import IntFlag
@@ -18,6 +21,7 @@ from gomosjax._files.conventions import (
     to_seconds,
     values_in,
 )
+from gomosjax.occultation.instrument import GOMOS
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, modelled_background
 from gomosjax.physics.atmosphere.geodesy import solar_zenith_angle_deg
 
@@ -59,12 +63,14 @@ class Gap(IntFlag):
     NO_STAR_NUMBER = 1
     NO_STAR_CLASS = 2
     MODELLED_AIR = 4
+    OTHER_SENSOR = 8
 
 
 GAP_EFFECTS = {
     Gap.NO_STAR_NUMBER: "no star number, so the lists of stars were not applied",
     Gap.NO_STAR_CLASS: "no star magnitude or temperature, so weak_ultraviolet was not applied",
     Gap.MODELLED_AIR: "no air density, so mixing ratios were checked with NRLMSISE-00",
+    Gap.OTHER_SENSOR: "a sensor without rules of its own, so only flagged levels were removed",
 }
 
 
@@ -82,6 +88,10 @@ class _Circumstances:
         ):
             raise InputError("it has no datetime for each profile")
         self.time = profiles[times[0]].values[:, None]
+        # GOMOS's own products name no sensor.
+        sensors = profiles["sensor_name"].values if "sensor_name" in profiles else ""
+        named = ~np.isin(np.char.upper(np.asarray(sensors, str)), ("", GOMOS))
+        self.other_sensor = np.broadcast_to(named, profiles.sizes["time"])[:, None]
         months = self.time.astype("datetime64[M]")
         self.year, self.month = np.divmod(months.astype(int), 12) + np.array([[[1970]], [[1]]])
         self.day = (self.time.astype("datetime64[D]") - months).astype(int) + 1
@@ -123,7 +133,9 @@ class _Circumstances:
     def gaps(self) -> np.ndarray:
         classified = np.isfinite(self.magnitude) & (self.star_k > 0)
         missing = (self.star[:, 0] <= 0, ~classified[:, 0], self.lacks_air)
-        return np.asarray(sum(gap.value * where for gap, where in zip(Gap, missing, strict=True)))
+        kinds = (Gap.NO_STAR_NUMBER, Gap.NO_STAR_CLASS, Gap.MODELLED_AIR)
+        gaps = sum(gap.value * where for gap, where in zip(kinds, missing, strict=True))
+        return np.where(self.other_sensor[:, 0], Gap.OTHER_SENSOR.value, gaps)
 
 
 def _ozone_rules(known: _Circumstances, flagged: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -183,7 +195,8 @@ def screen_profiles(profiles: xr.Dataset) -> xr.Dataset:
         flagged = np.abs(known.on_levels(f"{name}_validity", level=level)) > 0
         code = np.full(km.shape, len(RULES) + 1)
         for rule, removed in _rules(species, known, km, flagged):
-            code = np.where(removed, np.minimum(code, RULES.index(rule) + 1), code)
+            applies = ~known.other_sensor | (rule == "flagged_level")
+            code = np.where(removed & applies, np.minimum(code, RULES.index(rule) + 1), code)
         present = np.isfinite(known.on_levels(name, level=level)) | (flagged & np.isfinite(km))
         code = np.where(present & (code <= len(RULES)), code, 0)
         earlier = known.on_levels(f"{name}_screening", level=level)

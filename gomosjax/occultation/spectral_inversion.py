@@ -19,6 +19,8 @@ _LEAST_DEPTH = -1.0  # below it, where no atmosphere is, the model continues as 
 _BIN_PIXELS = 8
 _USUAL_DEPTH = 2.0  # of one absorber, where light gets through
 _LEAST_BIN_SIGNAL_TO_NOISE = 2.0
+LEAST_CHANNEL_SIGNAL_TO_NOISE = 5.0
+"""Above it, a separate channel is taken to see light."""
 
 
 class Spectrum(NamedTuple):
@@ -62,22 +64,28 @@ def in_blocks(values: Float[Array, " *rows pixel"], size: int) -> Float[Array, "
 
 
 def first_guess(
-    spectrum: Spectrum, precision: Float[Array, " unknown"] | None = None
+    spectrum: Spectrum, precision: Float[Array, " unknown"] | None = None, *, separate: bool = False
 ) -> Float[Array, " unknown"]:
-    """A linear fit to the logarithm, on pixels binned so that dim spectra have one."""
+    """A linear fit to the logarithm, on pixels binned so that dim spectra have one.
+
+    `separate` channels tell nothing of their neighbours, so each is a bin by itself.
+    """
 
     def binned(values: Array) -> Array:
-        return last_axis_sum(in_blocks(values, _BIN_PIXELS))
+        return values if separate else last_axis_sum(in_blocks(values, _BIN_PIXELS))
 
     weighted = spectrum.weight * spectrum.known
     information = binned(weighted * spectrum.known)
     information = jnp.maximum(information, 1e-50)  # its derivative divides by the square
     ratio = binned(weighted * spectrum.measured) / information
     basis = binned((weighted * spectrum.known)[None, :] * spectrum.basis)
-    # Noise lifts single bins of a black band over the limit, but not three in a row.
-    clear = ratio * jnp.sqrt(information) > _LEAST_BIN_SIGNAL_TO_NOISE
-    around = jnp.pad(clear, 1, constant_values=True)
-    clear &= around[:-2] & around[2:]
+    if separate:
+        clear = ratio * jnp.sqrt(information) > LEAST_CHANNEL_SIGNAL_TO_NOISE
+    else:
+        # Noise lifts single bins of a black band over the limit, but not three in a row.
+        clear = ratio * jnp.sqrt(information) > _LEAST_BIN_SIGNAL_TO_NOISE
+        around = jnp.pad(clear, 1, constant_values=True)
+        clear &= around[:-2] & around[2:]
     depth = -jnp.log(jnp.where(clear, ratio, 1.0))
     rows = jnp.vstack([basis / information[None, :], depth[None, :]])
     # A bin that is not clear keeps a little weight, so that the equations stay regular.

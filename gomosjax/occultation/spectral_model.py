@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax._base.interpolation import linear_weights
 from gomosjax._base.xla_hints import stored, weighted_sum
@@ -156,6 +156,21 @@ class Pixels(NamedTuple):
             # A noisy profile can make the correction overflow, in pixels that are black anyway.
             depth = jnp.maximum(depth, _LEAST_KNOWN_DEPTH)
         return Spectrum(ray.transmission, ray.weight, known * jnp.exp(-depth), basis)
+
+
+def air_error_covariance(
+    sigma: Float[ArrayLike, ""], correlation_km: float, paths: Paths
+) -> Float[Array, "ray ray"]:
+    """What an error of the air density adds to the covariance of the aerosol depths at 500 nm.
+
+    A relative error e changes the Rayleigh depth t by e t. The dilution is nearly
+    D = 1 / (1 + c density), so it changes -ln D by e (1 - D). Both are smooth in wavelength, and
+    the aerosol polynomial takes them up. The errors of two rays have a Gaussian correlation.
+    """
+    rayleigh_cm2 = rayleigh_cross_section_cm2(jnp.asarray(AEROSOL_REFERENCE_NM))
+    depth = rayleigh_cm2 * (paths.mean_cm[1] @ paths.air_density_cm3) + 1 - paths.rays.dilution[1]
+    apart = (paths.levels.position[:, None] - paths.levels.position[None, :]) / correlation_km
+    return jnp.outer(sigma * depth, sigma * depth) * jnp.exp(-0.5 * apart**2)
 
 
 def scintillation_of(

@@ -31,6 +31,7 @@ from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, fit_s
 from gomosjax.occultation.spectral_model import (
     Pixels,
     Ray,
+    air_error_covariance,
     describe_rays,
     full_covariance,
     scintillation_of,
@@ -93,12 +94,13 @@ def retrieve_in_two_steps(
         fit_spectrum, max_iterations=settings.max_iterations, tolerance=settings.tolerance
     )
     precision = _precision(recipe, aerosol + settings.aerosol_degree + 1)
+    guessed = partial(first_guess, precision=precision, separate=bool(recipe.instrument.channels))
     pixels = Pixels.of(settings, occultation)
     rough_pixels = pixels.with_mean_shift(tables, occultation)
 
     def early_pass(ray: Ray, start: Array | None) -> tuple[Array, Solution]:
         spectrum = rough_pixels.spectrum(settings, tables, ray)
-        start = first_guess(spectrum, precision) if start is None else start
+        start = guessed(spectrum) if start is None else start
         slack = _slack(spectrum)
         eased = None if precision is None else precision / slack
         noise = DiagonalCovariance(spectrum.weight / slack)
@@ -108,7 +110,7 @@ def retrieve_in_two_steps(
         ray: Ray, start: Array | None, statistics: IsotropicScintillation | None, above_km: Array
     ) -> tuple[Solution, Columns]:
         spectrum = pixels.spectrum(settings, tables, ray)
-        guess = first_guess(spectrum, precision) if start is None else start
+        guess = guessed(spectrum) if start is None else start
 
         def solve(statistics: IsotropicScintillation | None) -> tuple[Solution, Columns]:
             covariance: Covariance = DiagonalCovariance(spectrum.weight)
@@ -152,16 +154,20 @@ def retrieve_in_two_steps(
     good = used & (solution.outcome == Outcome.CONVERGED.value)
     good &= (jnp.isfinite(columns.value) & (columns.variance > 0)).all(axis=1)
     counts = last_axis_sum(jnp.where(jnp.asarray(occultation.weight) > 0, 1.0, 0.0))
-    chi_square = solution.cost / (counts - columns.value.shape[1])
+    chi_square = solution.cost / jnp.maximum(counts - columns.value.shape[1], 1)
     variance = columns.variance
     if settings.scale_by_chi_square:
         variance *= jnp.maximum(chi_square, 1.0)[:, None]
 
+    aerosol_covariance = correction.grey_covariance
+    if occultation.air_sigma is not None:
+        correlation_km = recipe.background.correlation_km
+        aerosol_covariance += air_error_covariance(occultation.air_sigma, correlation_km, paths)
     profiles = {
         species.name: inversion.invert(
             paths,
             columns.value[:, k],
-            jnp.diag(variance[:, k]) + (k == aerosol) * correction.grey_covariance,
+            jnp.diag(variance[:, k]) + (k == aerosol) * aerosol_covariance,
             good,
         )
         for species, inversion, k in zip(recipe.profiled, inversions, profiled, strict=True)
@@ -169,7 +175,7 @@ def retrieve_in_two_steps(
     leaked_cm2 = jnp.where(good, columns.aerosol_leak * columns.value[:, aerosol], 0.0)
     diagnostics = Diagnostics(
         columns=columns.value,
-        column_variance=variance.at[:, aerosol].add(jnp.diag(correction.grey_covariance)),
+        column_variance=variance.at[:, aerosol].add(jnp.diag(aerosol_covariance)),
         reduced_chi_square=chi_square,
         fitted=columns.model,
         triplet=TripletEffect(

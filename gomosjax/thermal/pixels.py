@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files import needs
 from gomosjax._files.conventions import (
     THERMAL_RADIANCE,
     THERMAL_UNITS,
@@ -155,6 +156,7 @@ def _prepare(
 
 def prepared_pixels(dataset: xr.Dataset, recipe: ThermalRecipe) -> Iterator[Prepared]:
     """Raises an `InputError` before the first one if the dataset cannot be used."""
+    needs.require(dataset, needs.THERMAL)
     dataset = with_true_wavenumbers(dataset)
     channels = recipe.instrument.channels_per_cm(recipe.spectral.range_per_cm)
     index = _on_channels(dataset, channels, recipe.instrument.channel_step_per_cm)

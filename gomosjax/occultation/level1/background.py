@@ -23,6 +23,7 @@ class Air(NamedTuple):
     background: Background
     from_file: bool
     """Whether the file gave both density and temperature."""
+    density_from_file: bool = True
 
 
 def _profile(
@@ -49,7 +50,7 @@ def air_of(records: Records, time: np.datetime64, latitude_deg: float, longitude
     log_ratio = np.log(density_cm3) - np.interp(level_km, ALTITUDE_KM, log_model)
     falls = (np.diff(density_cm3) < 0).all()
     if level_km.size < _LEAST_LEVELS or not falls or np.abs(log_ratio).max() > _PLAUSIBLE_LOG_RATIO:
-        return Air(model, from_file=False)
+        return Air(model, from_file=False, density_from_file=False)
     inside_km = np.clip(ALTITUDE_KM, level_km[0], level_km[-1])
     log_density = CubicSpline(level_km, np.log(density_cm3))(inside_km)
     density_cm3 = np.exp(log_density + log_model - np.interp(inside_km, ALTITUDE_KM, log_model))

@@ -6,13 +6,22 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import to_seconds
+from gomosjax._files import needs
 from gomosjax.occultation.inputs import RAY_BUCKETS, Occultation
-from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View, located_records
+from gomosjax.occultation.instrument import Instrument
+from gomosjax.occultation.level1.geolocation import (
+    LEAST_RAYS,
+    Fallback,
+    View,
+    is_tracked,
+    located_records,
+    ordered_records,
+)
 from gomosjax.occultation.level1.records import Records
-from gomosjax.occultation.level1.spectra import usable_spectra
+from gomosjax.occultation.level1.spectra import Spectra, usable_spectra
 from gomosjax.occultation.photometer_correction import BLOCKS
 from gomosjax.occultation.recipe import OccultationRecipe
+from gomosjax.occultation.spectral_inversion import LEAST_CHANNEL_SIGNAL_TO_NOISE
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.atmosphere.climatology import typical_gases_cm3
 from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
@@ -28,9 +37,11 @@ class Prepared(NamedTuple):
     """Its records give the levels, from the lowest upward."""
 
 
-def _red_photometer(records: Records, samples: int, setting: bool) -> np.ndarray:
+def _red_photometer(view: View, setting: bool) -> np.ndarray:
+    records, samples = view.records, view.instrument.photometer_samples
     absent = np.zeros((len(records), samples - samples % BLOCKS))
-    if "photometer_signal" not in records or "photometer_wavelength" not in records:
+    present = "photometer_signal" in records and "photometer_wavelength" in records
+    if not present or Fallback.RAY_MOTION in view.fallback or view.instrument.source == "sun":
         return absent
     red = int(np.argmax(records.values_in("photometer_wavelength", "nm")))
     signal = records["photometer_signal"][:, red].astype(float, copy=False)
@@ -52,12 +63,59 @@ def _aligned_rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values.take(rows, 0, room[start : start + size].reshape(rows.size, -1), "clip")
 
 
+def check_variables(level1b: xr.Dataset, instrument: Instrument) -> None:
+    """Name all that a dataset lacks. Nothing is assumed in the place of GOMOS's geolocation."""
+    if instrument.is_gomos and needs.lacking(level1b, needs.GEOLOCATION):
+        raise InputError(
+            f"{needs.lacking(level1b, needs.OCCULTATION + needs.GEOLOCATION)}. Only GOMOS, which "
+            "is the recipe's instrument, needs the times and places: for another one, give an "
+            "instrument file with its own `sensor`, and for the Sun start from the recipe solar"
+        )
+    needs.require(level1b, needs.OCCULTATION)
+
+
+def _fittable(spectra: Spectra, recipe: OccultationRecipe) -> tuple[np.ndarray, np.ndarray]:
+    """The rays that have enough usable pixels, and those of them that hold enough light."""
+    fit, least_ratio = recipe.spectral, recipe.rays.least_signal_to_noise
+    usable, present = (spectra.weight > 0).sum(axis=1), np.unique(spectra.pixel_nm).size
+    found = f"it has {present} channels at {fit.range_nm[0]:g}-{fit.range_nm[1]:g} nm"
+    if not recipe.instrument.channels:
+        if present < _LEAST_PIXELS:
+            raise InputError(
+                f"{found}, and a spectrum needs {_LEAST_PIXELS}; if they are separate channels, "
+                "list them as `channels` in the instrument's file"
+            )
+        enough = usable >= _LEAST_PIXELS
+        return enough, enough & (spectra.signal_to_noise >= least_ratio)
+
+    # Without priors, a ray needs light in one more channel than it has unknowns: a black channel
+    # bounds them on one side only, and an exact fit could not show that it is wrong.
+    least = 2 if recipe.joint else len(fit.gases) + fit.aerosol_degree + 2
+    if present < least:
+        raise InputError(
+            f"{found}, and the fit needs {least}; lower spectral.aerosol_degree, or fit fewer gases"
+        )
+    ratio = spectra.channel_signal_to_noise
+    bright = ratio > LEAST_CHANNEL_SIGNAL_TO_NOISE
+    lit = (bright.sum(axis=1) >= least) & (np.linalg.norm(bright * ratio, axis=1) >= least_ratio)
+    return usable >= least, lit
+
+
+def _air_sigma(view: View, recipe: OccultationRecipe) -> np.float64 | None:
+    if recipe.instrument.is_gomos:
+        return None
+    if view.air_is_unplaced:
+        return np.float64(recipe.background.unplaced_air_sigma)
+    return np.float64(recipe.background.modelled_air_sigma if Fallback.AIR in view.fallback else 0)
+
+
 def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
     """Choose the rays and pixels of one occultation, or say why it has too few."""
-    located = Records(level1b, located_records(level1b, recipe.rays.top_km))
+    instrument, tracked = recipe.instrument, is_tracked(level1b, recipe.instrument)
+    sun, choose = instrument.source == "sun", located_records if tracked else ordered_records
+    located = Records(level1b, choose(level1b, recipe.rays.top_km))
     spectra = usable_spectra(located, recipe)
-    enough = (spectra.weight > 0).sum(axis=1) >= _LEAST_PIXELS
-    lit = enough & (spectra.signal_to_noise >= recipe.rays.least_signal_to_noise)
+    enough, lit = _fittable(spectra, recipe)
     count = int(lit.sum())
     if count < LEAST_RAYS:
         flagged = np.count_nonzero(level1b.validity) if "validity" in level1b else 0
@@ -69,7 +127,7 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
             - flagged
             - lit.size,
             "have transmissions or variances that are NaN, zero or flagged": (~enough).sum(),
-            "hold no starlight": (enough & ~lit).sum(),
+            f"hold no {instrument.source}light": (enough & ~lit).sum(),
         }
         found = ", ".join(f"{number} {cause}" for cause, number in causes.items() if number)
         raise InputError(
@@ -86,12 +144,11 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
         spectra = spectra.nearest(recipe.joint.channels_nm)
 
     records = Records(level1b, located.rows[lit])
-    seconds, tangent_km = to_seconds(records["datetime_start"]), records.values_in("altitude", "km")
-    view = View.of(records, recipe.instrument)
-    air, time = view.air, records["datetime_start"][view.reference]
-    typical = typical_gases_cm3(time, view.place[0], air.background) if recipe.joint else {}
+    view = (View.of if tracked else View.assumed)(records, instrument)
+    air, tangent_km = view.air, records.values_in("altitude", "km")
+    typical = typical_gases_cm3(view.time, view.place[0], air.background) if recipe.joint else {}
     prior_cm3 = [typical.get(gas, 0 * ALTITUDE_KM) for gas in recipe.spectral.gases if typical]
-    setting, share_before = bool(seconds[0] > seconds[-1]), view.ray_delay_s / view.exposure_s
+    setting, share_before = bool(view.elapsed_s[-1] < 0), view.ray_delay_s / view.exposure_s
 
     size = next(bucket for bucket in RAY_BUCKETS if bucket >= count)
     padded = np.minimum(np.arange(size), count - 1)
@@ -99,7 +156,7 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
     occultation = Occultation(
         used=np.arange(size) < count,
         tangent_km=tangent_km[padded],
-        elapsed_s=np.abs(seconds - seconds[0])[padded],
+        elapsed_s=np.abs(view.elapsed_s)[padded],
         sideways_km_s=view.sideways_km_s[padded],
         ray_nm=np.float64(view.ray_nm),
         exposure_s=np.float64(view.exposure_s),
@@ -110,10 +167,12 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
         shift_nm=_aligned_rows(spectra.shift_nm, spectrum_rows),
         transmission=_aligned_rows(spectra.transmission, spectrum_rows),
         weight=_aligned_rows(spectra.weight, spectrum_rows),
-        photometer=_red_photometer(records, recipe.instrument.photometer_samples, setting)[padded],
+        photometer=_red_photometer(view, setting)[padded],
         air_density_cm3=air.background.air_density_cm3,
         temperature_k=air.background.temperature_k,
         tropopause_km=np.float64(tropopause_altitude_km(ALTITUDE_KM, air.background.temperature_k)),
         prior_cm3=np.reshape(prior_cm3, (-1, ALTITUDE_KM.size)),
+        field_of_view_km=np.float64(instrument.field_of_view_km) if sun else None,
+        air_sigma=_air_sigma(view, recipe),
     )
     return Prepared(occultation, view)

@@ -19,20 +19,30 @@ _ONE_PER_RECORD = (
     "datetime_start", "index", "validity", "altitude", "latitude", "longitude", "sensor_altitude",
     "sensor_latitude", "sensor_longitude", "temperature", "solar_zenith_angle",
 )  # fmt: skip
+_MAY_BE_SINGLE = ("datetime_start", "latitude", "longitude", "sensor_altitude")
 
 
 def split_occultations(level1b: xr.Dataset) -> list[xr.Dataset]:
-    """The occultations of a dataset that may hold several, as a merged HARP file does."""
-    if "datetime_start" not in level1b or level1b.variables["datetime_start"].dtype.kind != "M":
+    """The occultations of a dataset that may hold several, as a merged HARP file does.
+
+    One without times is taken for one occultation.
+    """
+    if "datetime" in level1b and "datetime_start" not in level1b:
+        level1b = level1b.rename_vars(datetime="datetime_start")
+    times = level1b.variables.get("datetime_start")
+    if times is not None and times.dtype.kind != "M":
         raise InputError("it has no datetime_start in units of time since a date")
     for name in _ONE_PER_RECORD:
-        if name in level1b and level1b.variables[name].dims != ("time",):
+        allowed = [("time",), ()] if name in _MAY_BE_SINGLE else [("time",)]
+        if name in level1b and level1b.variables[name].dims not in allowed:
             raise InputError(f"{name} must have the dimension time alone")
     if "index" in level1b and level1b.sizes["time"] > 1:
         steps = np.diff(level1b.variables["index"].values)
         breaks = steps * np.median(steps) < 0
+    elif times is not None and times.ndim:
+        breaks = np.abs(np.diff(to_seconds(times))) > LONGEST_GAP_S
     else:
-        breaks = np.abs(np.diff(to_seconds(level1b.datetime_start))) > LONGEST_GAP_S
+        breaks = np.zeros(0, bool)
     repeated = [
         n for n in _ONE_PER_OCCULTATION if n in level1b and "time" in level1b.variables[n].dims
     ]

@@ -44,7 +44,7 @@ def level1b_dataset(
     shift_nm: float,
 ) -> xr.Dataset:
     pixel_nm, count = instrument.pixel_nm, track.elapsed_s.size
-    junction = (pixel_nm >= instrument.unusable_nm[0]) & (pixel_nm <= instrument.unusable_nm[1])
+    junction = instrument.is_unusable(pixel_nm)
     flags = np.where(junction | ~modelled, UNUSABLE_RANGE_FLAG, 0)
     flags |= np.where(readout.reference_electrons > 0, 0, NO_REFERENCE_FLAG)
     seconds, tangent_km = to_seconds(time) + track.elapsed_s, track.tangent[2]

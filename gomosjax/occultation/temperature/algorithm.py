@@ -11,6 +11,7 @@ from gomosjax._driver.batches import Work
 from gomosjax._driver.programs import Program
 from gomosjax._driver.sources import Source
 from gomosjax._driver.spectroscopy import provenance
+from gomosjax._files import needs
 from gomosjax._files.conventions import Variables
 from gomosjax._files.products import BENDING_ANGLES, LEVEL1B, Wanted, content_of
 from gomosjax.occultation.algorithm import profile_jobs
@@ -72,5 +73,6 @@ class TemperatureAlgorithm:
 
             return Job(Work(None, measured.sounding), rows)
 
+        needs.require(dataset, needs.BENDING_TABLE if is_table else needs.GEOLOCATION)
         parts = _rows(dataset) if is_table else split_occultations(dataset)
         return profile_jobs(name, parts, start, "no level is physical")

@@ -80,7 +80,7 @@ def as_harmoz(profiles: xr.Dataset, layout: str) -> xr.Dataset:
     filled = np.isfinite(profiles[OZONE_DENSITY].values)
     rows, levels = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
     if not rows.size:
-        raise InputError("no profile is left after screening")
+        raise InputError("no profile is left after screening; each needs a time and a place too")
     rows, levels = (
         rows[np.argsort(profiles.datetime.values[rows])],
         np.r_[levels[0] : levels[-1] + 1],
@@ -111,7 +111,9 @@ def as_harmoz(profiles: xr.Dataset, layout: str) -> xr.Dataset:
         "cdm_data_type": "Profile",
     }
     if names is not None:
-        attrs["sensor"] = ", ".join(np.unique(names.values))
+        # Among the occultations of several sensors, GOMOS's are those without a name.
+        unnamed = "GOMOS" if "star_id" in profiles else ""
+        attrs["sensor"] = ", ".join(sorted({str(name) or unnamed for name in names.values}))
     elif "star_id" in profiles:
         attrs |= {"sensor": "GOMOS", "platform": "Envisat"}
     return with_cf(xr.Dataset(variables, coords, attrs))
