@@ -2,7 +2,8 @@
 
 Rows keep the order of the inputs, so their times may be unsorted, repeated or missing, and each row
 has its own altitudes. xarray's indexes can select on neither. Users therefore get `datetime` and
-`altitude_km` as plain coordinates, on subclasses whose `sel` knows the two.
+`altitude_km` as plain coordinates, on subclasses whose `sel` knows the two. It also takes times for
+`time`, and heights in the variable's own unit for `altitude`.
 
 A custom `xarray.Index` would select too, but it also takes part in alignment: it gives one product
 the labels of another, and it is left on the old dimension by `swap_dims`. Without an index, rows
@@ -28,6 +29,8 @@ _LEVEL = "vertical"
 _DESCRIPTION = "of the level, or of the middle of the layer; derived, and not stored"
 _SAME_HEIGHT_KM = 1e-6
 """Allows for the rounding in a change of units."""
+_SOURCE_UNITS = "derived_from_units"
+_HIGHEST_KM = 200.0
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -90,7 +93,12 @@ def _derived_altitude(rows: xr.Dataset, lazily: bool) -> xr.Variable | None:
         if _LEVEL in dims and scale is not None:
             km = _Kilometres(source, scale, len(dims))
             values = indexing.LazilyIndexedArray(km) if lazily else km.read()
-            return xr.Variable(dims, values, {"units": "km", "description": _DESCRIPTION})
+            attrs = {
+                "units": "km",
+                "description": _DESCRIPTION,
+                _SOURCE_UNITS: source.attrs["units"],
+            }
+            return xr.Variable(dims, values, attrs)
     return None
 
 
@@ -248,6 +256,46 @@ def _our_names(product: xr.Dataset | xr.DataArray, labels: Mapping[Hashable, Any
     return [name for name in names if name in product.coords and name not in product.xindexes]
 
 
+def _are_times(label: Any) -> bool:
+    """Whether a label of `time` holds times, and not the numbers of rows."""
+    ends = (label.start, label.stop) if isinstance(label, slice) else (label,)
+    return any(np.asarray(end).dtype.kind in "MUO" for end in ends if end is not None)
+
+
+def _in_km(label: Any, units: str) -> Any:
+    """A label of `altitude`. One that was surely meant in km is refused, not taken in metres."""
+    if label is None:
+        return None
+    if isinstance(label, slice):
+        return slice(_in_km(label.start, units), _in_km(label.stop, units), label.step)
+    scale = scale_between("km", units) or 1.0
+    label = label if isinstance(label, xr.DataArray) else np.asarray(label, float)
+    if scale > 1 and np.any((label > 0) & (label < _HIGHEST_KM)):
+        raise ValueError(f"altitude is in {units}; for km, select by {ALTITUDE_KM}")
+    return label / scale
+
+
+def _by_our_names(
+    product: xr.Dataset | xr.DataArray, labels: Mapping[Hashable, Any], tolerance: Any
+) -> tuple[dict[Hashable, Any], Any]:
+    """Labels of `time` and `altitude` as those of our coordinates, with the tolerance to match."""
+    renamed, ours = dict(labels), _our_names(product, product.coords)
+    free = [
+        name for name in ("time", "altitude") if name in labels and name not in product.xindexes
+    ]
+    if "time" in free and DATETIME in ours and _are_times(labels["time"]):
+        renamed[DATETIME] = renamed.pop("time")
+    if "altitude" in free and ALTITUDE_KM in ours:
+        units = product.coords[ALTITUDE_KM].attrs.get(_SOURCE_UNITS)
+        if units is not None:
+            renamed[ALTITUDE_KM] = _in_km(renamed.pop("altitude"), units)
+            if isinstance(tolerance, int | float) and not isinstance(labels["altitude"], slice):
+                tolerance /= scale_between("km", units) or 1.0
+    if len(renamed) < len(labels):
+        raise ValueError(f"give one of time and {DATETIME}, and one of altitude and {ALTITUDE_KM}")
+    return renamed, tolerance
+
+
 def _selectable(result: Any) -> Any:
     """Give an object that was just made our class. Unlike a constructor, this keeps all of it."""
     if type(result) is xr.Dataset:
@@ -278,8 +326,9 @@ def _selecting(xarray_sel: Callable[..., Any]) -> Any:
         **indexers_kwargs: Any,
     ) -> Any:
         labels = dict(indexers or {}, **indexers_kwargs)
+        labels, our_tolerance = _by_our_names(self, labels, tolerance)
         if _our_names(self, labels):
-            return _select(self, labels, method, tolerance, drop)
+            return _select(self, labels, method, our_tolerance, drop)
         return xarray_sel(self, indexers, method, tolerance, drop, **indexers_kwargs)
 
     return sel

@@ -88,6 +88,23 @@ def select(request, product):
 )
 def test_rows_are_selected_by_time(product, select, labels, rows):
     xr.testing.assert_identical(select(**labels), product[OZONE].isel(time=rows))
+    if labels["datetime"].__class__ is not slice or labels["datetime"] != slice(None):
+        as_time = {"time" if name == "datetime" else name: each for name, each in labels.items()}
+        xr.testing.assert_identical(select(**as_time), product[OZONE].isel(time=rows))
+
+
+def test_altitude_is_selected_in_its_own_unit(select):
+    for metres, km in [
+        ({"altitude": 30e3, "tolerance": 3000}, {"altitude_km": 30, "tolerance": 3}),
+        ({"altitude": [20e3, 30e3]}, {"altitude_km": [20, 30]}),
+        ({"altitude": slice(20e3, None)}, {"altitude_km": slice(20, None)}),
+    ]:
+        found, expected = (select(**each, method="nearest") for each in (metres, km))
+        xr.testing.assert_identical(found, expected)
+    with pytest.raises(ValueError, match="altitude is in m; for km, select by altitude_km"):
+        select(altitude=30, method="nearest")
+    with pytest.raises(ValueError, match="one of time and datetime"):
+        select(time="2007", datetime="2007")
 
 
 @pytest.mark.parametrize(

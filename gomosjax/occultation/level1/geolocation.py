@@ -35,7 +35,7 @@ class Fallback(IntFlag):
 
 
 def is_tracked(level1b: xr.Dataset, instrument: Instrument) -> bool:
-    """Whether it follows a star, with the time and both ends of the line of sight in each record."""
+    """Whether it follows a star, and each record has its time and its line of sight."""
     return instrument.source == "star" and not needs.lacking(level1b, needs.GEOLOCATION)
 
 
