@@ -46,8 +46,8 @@ class Projection(NamedTuple):
         root = cholesky(overlaps + jnp.diag((jnp.diag(overlaps) == 0).astype(float)))
         return cls(jnp.asarray(measured.used) / sigma, solve_lower(root, directions.T).T, keeps)
 
-    def __call__(self, rows: Float[Array, "ray wavelength column"]) -> Float[Array, "_ column"]:
-        white = (self.per_sigma[..., None] * rows).reshape(-1, rows.shape[-1])
+    def __call__(self, rows: Float[ArrayLike, "ray wavelength column"]) -> Float[Array, "_ column"]:
+        white = (self.per_sigma[..., None] * rows).reshape(-1, jnp.shape(rows)[-1])
         along = self.basis.T @ white
         return along if self.keeps else white - self.basis @ along
 

@@ -170,7 +170,7 @@ def air_error_covariance(
     rayleigh_cm2 = rayleigh_cross_section_cm2(jnp.asarray(AEROSOL_REFERENCE_NM))
     depth = rayleigh_cm2 * (paths.mean_cm[1] @ paths.air_density_cm3) + 1 - paths.rays.dilution[1]
     apart = (paths.levels.position[:, None] - paths.levels.position[None, :]) / correlation_km
-    return jnp.outer(sigma * depth, sigma * depth) * jnp.exp(-0.5 * apart**2)
+    return jnp.outer(depth * sigma, depth * sigma) * jnp.exp(-0.5 * apart**2)
 
 
 def scintillation_of(

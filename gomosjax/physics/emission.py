@@ -1,5 +1,7 @@
 """Thermal emission of plane layers that do not scatter, over a Lambertian surface."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,8 +25,8 @@ def planck(wavenumber_per_cm: ArrayLike, temperature_k: ArrayLike) -> Array:
     return _FIRST_RADIATION_CONSTANT * per_cm**3 / jnp.expm1(exponent)
 
 
-def brightness_temperature(wavenumber_per_cm: ArrayLike, radiance: ArrayLike) -> np.ndarray:
-    """In K, of a radiance in W/(m2 sr m-1); NaN unless that is positive."""
+def brightness_temperature(wavenumber_per_cm: Any, radiance: Any) -> np.ndarray:
+    """In K, of a radiance in W/(m2 sr m-1); NaN unless that is positive. It takes xarray's too."""
     per_cm, radiance = np.asarray(wavenumber_per_cm, float), np.asarray(radiance, float)
     ratio = _FIRST_RADIATION_CONSTANT * per_cm**3 / np.where(radiance > 0, radiance, np.nan)
     return SECOND_RADIATION_CONSTANT_CM_K * per_cm / np.log1p(ratio)

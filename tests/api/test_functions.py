@@ -64,13 +64,14 @@ def test_sweep_of_resolutions_compiles_once(level1b_file, profiles, compilations
     compilations.clear()
     errors = []
     for width_km in (2.5, 3.0, 4.0, 5.0, 6.0):
-        recipe = {"extends": "algom2s", "species": {"O3": {"resolution_km": [[30, width_km]]}}}
+        curve = [[30, width_km], [40, width_km]]
+        recipe = {"extends": "algom2s", "species": {"O3": {"resolution_km": curve}}}
         product = retrieve(level1b_file, recipe=recipe)
         row = product.isel(time=0, vertical=int(abs(product.altitude[0] - 35e3).argmin("vertical")))
         assert row.O3_number_density_vertical_resolution == pytest.approx(1e3 * width_km, rel=0.1)
         errors.append(float(row.O3_number_density_uncertainty))
     assert not compilations and errors == sorted(errors, reverse=True)
-    assert product.recipe == "algom2s, changed" and "[[30.0, 6.0]]" in product.recipe_toml
+    assert product.recipe == "algom2s, changed" and "[40.0, 6.0]]" in product.recipe_toml
     jax.jit(lambda x: x + len(errors))(1.0)
     assert compilations  # so the count does work
 

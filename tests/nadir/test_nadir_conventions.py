@@ -142,7 +142,7 @@ def test_a_sun_normalised_spectrum_is_fitted_like_its_radiance(spectra, error, t
     ratios = gomosjax.read(tmp_path / "ratios.nc")
     (found,), (expected,) = prepared(ratios), prepared(spectra)
     assert found.fallback == expected.fallback == 0
-    for name in ("ratio", "sigma", "sun_nm", "used"):
+    for name in ("ratio", "noise", "noise_floor", "sun_nm", "used"):
         assert_allclose(*(getattr(each.pixel.spectra[0], name) for each in (found, expected)))
     assert gomosjax.plot(ratios).axes[0].lines
     sun = spectra[["wavelength", IRRADIANCE]]
