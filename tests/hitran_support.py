@@ -71,6 +71,7 @@ def made_up_ozone_band(folder):
     """Random lines with about the strength of the real band at 9.6 micrometres."""
     parts = [
         (3, (1020, 1068), 5e-20, 500),
+        (3, (1068, 1080), 2e-23, 12),  # a band fades out
         (1, (1020, 1080), 2e-24, 12),
         (2, (1050, 1080), 2e-23, 12),
     ]

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
 import gomosjax
-from gomosjax import InputError, RetrievalWarning, load_recipe, retrieve
+from gomosjax import InputError, InputWarning, RetrievalWarning, load_recipe, retrieve
 from gomosjax._files import needs
 from gomosjax._files.conventions import TRANSMITTANCE
 from gomosjax.occultation.level1.geolocation import Fallback
@@ -70,7 +70,7 @@ def test_sage_like_instrument_needs_two_files(shared, scenes, recipe, measured):
     assert (screened.screening_gaps == Gap.OTHER_SENSOR).all()
     xr.testing.assert_equal(screened[OZONE], product[OZONE])
     harmoz = gomosjax.convert(product, to="harmoz-alt")
-    assert harmoz.sensor == "SAGE III-like" and "platform" not in harmoz.attrs
+    assert harmoz.sensor == "SAGE III-like" and harmoz.platform == "not stated"
 
 
 @pytest.mark.slow
@@ -127,12 +127,13 @@ def clear_sky(nm=sage.CENTRES_NM):
     ],
 )
 def test_fault_of_a_dataset_is_named(recipe, dataset, cause):
-    with pytest.raises(InputError, match=cause):
+    with pytest.raises(InputError, match=cause), pytest.warns(InputWarning):
         retrieve(dataset, recipe=recipe)
 
 
 def test_gomos_recipe_sends_other_instruments_to_their_own_file():
-    with pytest.raises(InputError, match=r"sensor_altitude .* start from the recipe solar"):
+    advice = r"sensor_altitude .* start from the recipe solar"
+    with pytest.raises(InputError, match=advice), pytest.warns(InputWarning):
         retrieve(clear_sky())
 
 
@@ -162,8 +163,8 @@ def test_dataset_is_told_all_that_it_lacks(geometry, band):
         need.name: (need.dims, np.ones([sizes[dim] for dim in need.dims]), {"units": need.units})
         for need in wanted[:2]
     }
-    with pytest.raises(InputError) as refusal:
-        retrieve(xr.Dataset(given), **options)
+    with pytest.raises(InputError) as refusal, pytest.warns(InputWarning):
+        retrieve(xr.Dataset(given, attrs={"slit_fwhm_nm": 0.3}), **options)
     assert [need for need in wanted if str(need) in str(refusal.value)] == list(wanted[2:])
 
 
