@@ -12,6 +12,7 @@ from gomosjax._driver.algorithm import Job
 from gomosjax._driver.batches import Work
 from gomosjax._driver.programs import Program
 from gomosjax._driver.sources import Source
+from gomosjax._files import needs
 from gomosjax._files.conventions import Status, Variables
 from gomosjax._files.places import Region
 from gomosjax._files.products import NADIR_SPECTRA, Wanted
@@ -72,6 +73,7 @@ class NadirAlgorithm:
         ) -> list[Variables]:
             return [layout.row(measurement, prepared, result)]
 
+        needs.require(dataset, needs.NADIR)
         context = self._setup.context(dataset)
         layout = RowLayout(context, self._setup.cross_sections, Path(name).name, self._fits)
         for number, measurement in enumerate(_pixels(context, dataset, self._region)):

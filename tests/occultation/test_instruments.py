@@ -164,7 +164,7 @@ def test_dataset_is_told_all_that_it_lacks(geometry, band):
         for need in wanted[:2]
     }
     with pytest.raises(InputError) as refusal, pytest.warns(InputWarning):
-        retrieve(xr.Dataset(given, attrs={"slit_fwhm_nm": 0.3}), **options)
+        retrieve(xr.Dataset(given), **options)
     assert [need for need in wanted if str(need) in str(refusal.value)] == list(wanted[2:])
 
 
