@@ -33,7 +33,7 @@ from gomosjax.occultation.level1.records import split_occultations
 from gomosjax.occultation.line_absorption import NM_PER_CM, LineOptics
 from gomosjax.occultation.product import Extras, profile_row
 from gomosjax.occultation.recipe import DEFAULT_RECIPE, OccultationRecipe
-from gomosjax.occultation.results import Diagnostics, TripletEffect
+from gomosjax.occultation.results import AerosolTerms, Diagnostics, TripletEffect
 from gomosjax.occultation.retrieval import retrieve_occultation
 from gomosjax.oe.retrieved import Result
 
@@ -86,7 +86,9 @@ class OccultationAlgorithm:
 
     @property
     def program(self) -> Program:
-        return Program(retrieve_occultation, self.recipe, (Diagnostics, TripletEffect))
+        return Program(
+            retrieve_occultation, self.recipe, (AerosolTerms, Diagnostics, TripletEffect)
+        )
 
     @cached_property
     def tables(self) -> Tables | LineOptics:

@@ -22,12 +22,18 @@ from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
 
 class Columns(NamedTuple):
     value: Float[Array, " *ray unknown"]
-    variance: Float[Array, " *ray unknown"]
+    covariance: Float[Array, " *ray unknown unknown"]
     triplet_share: Float[Array, " *ray"]
     aerosol_leak: Float[Array, " *ray"]
     """The ozone column that the triplet makes of an aerosol depth of (500 nm) / wavelength."""
     model: Float[Array, " *ray pixel"]
     """The transmission of the global fit."""
+    sensitivity: Float[Array, " *ray unknown pattern"]
+    """What these columns make of each pattern of optical depth that the model lacks."""
+
+    @property
+    def variance(self) -> Float[Array, " *ray unknown"]:
+        return jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
 
 
 def differential_estimator(
@@ -94,10 +100,23 @@ def triplet_share(
     variance: Float[Array, ""],
     triplet_weight: Float[Array, ""],
     above_tropopause_km: Float[Array, ""],
+    aerosol_variances: Float[Array, " 2"],
 ) -> Float[Array, ""]:
-    """The triplet's weight in the blend with the fitted column (ALGOM2s ATBD, 3.2)."""
+    """The triplet's weight in the blend with the fitted column.
+
+    The ATBD (3.2) weighs both by their variances, and gives the fit an assumed systematic error. The
+    triplet only uses some of the fit's own pixels, though, so its noise can take nothing from the
+    fit's. It helps only against the fit's systematic error, which is no larger than the aerosol can
+    make it, and it has an aerosol error of its own. `aerosol_variances` holds those two.
+    """
     ramp = jnp.clip(1 - above_tropopause_km / settings.blend_depth_km, 0.0, 1.0)
-    odds = triplet_weight * (variance + (settings.systematic_error * ramp * column) ** 2)
+    assumed = (settings.systematic_error * ramp * column) ** 2
+    if settings.aerosol_error:
+        of_fit, of_triplet = aerosol_variances
+        systematic = assumed * of_fit / (assumed + of_fit + 1.0)
+        odds = triplet_weight * systematic / (1 + triplet_weight * of_triplet)
+    else:
+        odds = triplet_weight * (variance + assumed)
     return jnp.where(ramp > 0, odds / (1 + odds), 0.0)
 
 
@@ -108,8 +127,13 @@ def refine(
     solution: Solution,
     pixel_nm: Float[Array, " pixel"],
     above_tropopause_km: Float[Array, ""],
+    patterns: Float[Array, "pattern pixel"],
+    fitted_patterns: Float[Array, "unknown pattern"],
 ) -> Columns:
-    """The final columns of one ray: from_fit @ state + from_estimates @ estimators @ residual."""
+    """The final columns of one ray: from_fit @ state + from_estimates @ estimators @ residual.
+
+    The last `patterns` are the terms of the aerosol's shape.
+    """
     state, gases = solution.state, recipe.spectral.gases
     model, slope = spectrum.model_and_slope(state)
     depth_weight = spectrum.weight * model**2
@@ -144,12 +168,17 @@ def refine(
             near_tropopause,
             lambda: (jnp.zeros_like(pixel_nm), jnp.zeros(())),
         )
+        spread = (
+            jnp.asarray(recipe.aerosol.terms)[:, 1] * state[-recipe.spectral.aerosol_degree - 1]
+        )
+        leaks = jnp.stack([fitted_patterns[ozone], patterns @ estimator])[:, -spread.size :]
         share = triplet_share(
             recipe.triplet,
             state[ozone],
             solution.covariance[ozone, ozone],
             weight,
             above_tropopause_km,
+            leaks**2 @ spread**2,
         )
         leak = share * estimator @ (AEROSOL_REFERENCE_NM / pixel_nm)
         blended = (1 - share) * from_fit[ozone] + share * seen * (spectrum.basis @ estimator)
@@ -167,4 +196,9 @@ def refine(
         )
         errors += from_estimates @ left @ from_estimates.T
     value = from_fit @ state + from_estimates @ (estimators @ excess_depth)
-    return Columns(value, jnp.diag(errors), share, leak, model)
+    sensitivity = from_fit @ fitted_patterns
+    if len(estimators):
+        unfitted = row_products(estimators, patterns)
+        unfitted -= row_products(estimators, spectrum.basis) @ fitted_patterns
+        sensitivity += from_estimates @ unfitted
+    return Columns(value, errors, share, leak, model, sensitivity)

@@ -22,6 +22,7 @@ from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
 from gomosjax.occultation.recipe import OccultationRecipe
+from gomosjax.occultation.shared_errors import reference_inflation
 from gomosjax.occultation.spectral_inversion import Spectrum, fit_spectrum
 from gomosjax.occultation.spectral_model import (
     Pixels,
@@ -107,7 +108,9 @@ class _Given(NamedTuple):
         )
         factor = self.correction.factor * jnp.exp(-scene.optical_depth)
         return self._replace(
-            tables=Tables.of(self.tables.grid, self.tables.names, fine),
+            tables=Tables.of(
+                self.tables.grid, self.tables.names, fine, self.tables.has_embedded_no2
+            ),
             occultation=occultation,
             correction=self.correction._replace(factor=factor),
         )
@@ -161,6 +164,7 @@ def _fit_elements(given: _Given, vector: state.StateVector, start: Array, last: 
     covariance: Covariance = DiagonalCovariance(spectra.weight)
     if settings.covariance == "full":
         statistics = scintillation_of(recipe, occultation, paths, correction.applied)
+        statistics = statistics.times(last.diagnostics.scintillation_strength)
         covariance = map_used(
             lambda *ray: full_covariance(recipe.scintillation, *ray),
             good,
@@ -182,18 +186,27 @@ def _fit_elements(given: _Given, vector: state.StateVector, start: Array, last: 
         spectra = spectra_at(free)
         return jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0] - spectra.measured, spectra
 
-    def linearise(free: Array) -> NormalEquations:
+    def of_rays(free: Array) -> NormalEquations:
         jacobian, spectra = jax.jacfwd(excess, has_aux=True)(free)
         rays = map_used(_without_columns, good, spectra, covariance, columns, jacobian)
-        cost, gradient, hessian = (
-            jnp.tensordot(weight, jnp.where(jnp.expand_dims(good, range(1, x.ndim)), x, 0.0), 1)
-            for x in rays
-        )
+        return jax.vmap(
+            lambda ray, w, counts: jax.tree.map(lambda x: jnp.where(counts, w * x, 0.0), ray)
+        )(rays, weight, good)
+
+    def linearise(free: Array) -> NormalEquations:
+        cost, gradient, hessian = (x.sum(axis=0) for x in of_rays(free))
         pull = precision @ free
         return NormalEquations(cost + free @ pull, gradient - pull, hessian + precision)
 
     found = levenberg_marquardt(linearise, start, **limits)
-    return _Fitted(found.state, found.covariance, found.outcome == Outcome.CONVERGED.value)
+    # The reference spectrum adds to the noise in the covariance, and not to what the prior leaves.
+    informations = of_rays(found.state).hessian
+    inflation = reference_inflation(
+        jnp.tensordot(informations, found.covariance), jnp.asarray(occultation.reference_share)
+    )
+    noise = found.covariance @ informations.sum(axis=0) @ found.covariance
+    converged = found.outcome == Outcome.CONVERGED.value
+    return _Fitted(found.state, found.covariance + (inflation - 1) * noise, converged)
 
 
 def retrieve_with_elements(
@@ -230,7 +243,10 @@ def retrieve_with_elements(
     profiles = {}
     for name, profile in result.retrieved.items():
         errors = changes(runs.retrieved[name].value)
-        profiles[name] = profile._replace(covariance=profile.covariance + errors.T @ errors)
+        profiles[name] = profile._replace(
+            covariance=profile.covariance + errors.T @ errors,
+            noise_covariance=profile.noise_covariance + (errors**2).sum(axis=0),
+        )
     variance = result.diagnostics.column_variance + (changes(runs.diagnostics.columns) ** 2).sum(0)
     return result._replace(
         retrieved=vector.retrieved_from_free(known.free, known.covariance, beside=profiles),

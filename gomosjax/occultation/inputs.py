@@ -15,7 +15,7 @@ from gomosjax._base.arrays import array_module
 from gomosjax._base.xla_hints import pick, weighted_sum
 from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.physics.line_shapes import EvenGrid, LineShape, Operator
-from gomosjax.physics.spectroscopy.cross_sections import CrossSection
+from gomosjax.physics.spectroscopy.cross_sections import CrossSection, embedded_cross_section
 
 RAY_BUCKETS = (80, 128, 256, 512, 1024)
 """Occultations are padded to the next of these lengths, so that they share compilations."""
@@ -57,10 +57,12 @@ class Occultation(NamedTuple):
     tropopause_km: Float[ArrayLike, ""]
     prior_cm3: Float[ArrayLike, "gas background"]
     """The a priori density of each gas; it has no rows if the recipe has no prior."""
+    least_air_sigma: Float[ArrayLike, ""]
+    """The relative error of air that is only modelled; zero if the input brought its own."""
+    reference_share: Float[ArrayLike, " ray"]
+    """The part of each ray's noise variance that comes from the reference spectrum."""
     field_of_view_km: Float[ArrayLike, ""] | None = None
     """Of an instrument that images a part of the Sun. It is None for a star."""
-    air_sigma: Float[ArrayLike, ""] | None = None
-    """The relative error of modelled air that the uncertainties include. It is None for GOMOS."""
 
 
 class Absorber(NamedTuple):
@@ -101,11 +103,15 @@ class Tables(eqx.Module):
     ozone_slit_variance: Float[Any, " wavelength"]
     """Of the cross section of ozone within the slit, over its square."""
     names: tuple[str, ...] = eqx.field(static=True)
+    has_embedded_no2: Float[Any, ""]
+    """One or zero. As a number, it needs no compilation of its own."""
     unconvolved: Unconvolved | None = None
     """Kept only for a recipe whose elements may change it."""
 
     @classmethod
-    def of(cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved) -> "Tables":
+    def of(
+        cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved, has_embedded_no2: Any
+    ) -> "Tables":
         xp, observe = array_module(fine), _observer(fine, grid)
         absorbers = tuple(
             Absorber(fine.temperature_k[name], observe(fine.values[name]).T) for name in names
@@ -115,7 +121,7 @@ class Tables(eqx.Module):
         shares = [xp.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(np.size(nodes_k))]
         ozone = xp.asarray(shares) @ fine.values["O3"]
         variance = xp.clip(observe(ozone**2) / (observe(ozone) ** 2 + 1e-60) - 1, 0, 1)
-        return cls(grid, absorbers, variance, names)
+        return cls(grid, absorbers, variance, names, has_embedded_no2)
 
     def read(
         self,
@@ -152,5 +158,6 @@ def tabulate(recipe: OccultationRecipe, chosen: Mapping[str, CrossSection]) -> T
         {gas: table.temperature_k for gas, table in chosen.items()},
         slit,
     )
-    tables = Tables.of(grid, tuple(chosen), fine)
+    embedded = "NO2" in chosen and chosen["NO2"].source == embedded_cross_section("NO2").source
+    tables = Tables.of(grid, tuple(chosen), fine, np.float64(embedded))
     return jax.device_put(replace(tables, unconvolved=fine) if recipe.elements else tables)

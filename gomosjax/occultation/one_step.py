@@ -21,13 +21,21 @@ from jaxtyping import Array, Bool, Float
 from gomosjax._base.settings import is_on
 from gomosjax._base.xla_hints import map_used
 from gomosjax.occultation.inputs import Occultation, Tables
-from gomosjax.occultation.one_step_state import GREY, JointState
+from gomosjax.occultation.one_step_state import GREY, SHARED, JointState
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
 from gomosjax.occultation.recipe import AEROSOL, Joint, OccultationRecipe, Spectral
-from gomosjax.occultation.results import Diagnostics
+from gomosjax.occultation.results import AerosolTerms, Diagnostics
+from gomosjax.occultation.scintillation_strength import estimate_strength
+from gomosjax.occultation.shared_errors import (
+    PATTERNS,
+    reference_covariance,
+    reference_inflation,
+    shift_and_uncertainty,
+)
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, normal_equations
 from gomosjax.occultation.spectral_model import (
+    Patterns,
     Pixels,
     describe_rays,
     full_covariance,
@@ -45,7 +53,6 @@ from gomosjax.oe.levenberg_marquardt import (
 from gomosjax.oe.linalg import solve_positive
 from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.target_resolution import kernel_width
-from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
 _REFIT_DAMPING = 1e-8  # air and a cubic aerosol polynomial are nearly the same spectrum
 
@@ -127,11 +134,6 @@ def _chi_square(rays: NormalEquations, spectra: Spectrum, few_channels: bool) ->
     return (rays.cost - (rays.gradient * steps[..., 0]).sum(axis=1)) / (pixels - steps.shape[1])
 
 
-def _with_air(spectra: Spectrum, pixel_nm: Array) -> Spectrum:
-    rayleigh_cm2 = jnp.broadcast_to(rayleigh_cross_section_cm2(pixel_nm), spectra.known.shape)
-    return spectra._replace(basis=jnp.hstack([spectra.basis, rayleigh_cm2[:, None, :]]))
-
-
 def _with_noise_floor(spectra: Spectrum, joint: Joint, transmission: Array) -> Spectrum:
     # This is the noise of counting 1 / relative_noise^2 photons, and of at least one.
     floor = joint.relative_noise**2 * jnp.maximum(transmission, joint.relative_noise**2)
@@ -200,6 +202,18 @@ def _smoothed_profile(
     return profile._replace(noise_covariance=((gain @ noise) * gain).sum(axis=1))
 
 
+def _aerosol_terms(
+    extinction: Retrieved,
+    value: Float[Array, "level term"],
+    jacobian: Float[Array, "level term free"],
+    covariance: Float[Array, "free free"],
+) -> AerosolTerms:
+    """The colour keeps its prior. The first term is the `extinction`, which has lost its own."""
+    posterior = jnp.einsum("laf,lbf->lab", jacobian @ covariance, jacobian)
+    widest = jnp.maximum(posterior[:, 0, 0], jnp.diag(extinction.covariance))
+    return AerosolTerms(value, posterior.at[:, 0, 0].set(widest))
+
+
 def retrieve_jointly(
     recipe: OccultationRecipe,
     tables: Tables,
@@ -219,15 +233,25 @@ def retrieve_jointly(
     chi_square_of = partial(_chi_square, few_channels=separate or bool(joint.channels_nm))
 
     columns, pixels = state.columns(state.mean), Pixels.of(settings, occultation)
-    fine_profiles, iterations = None, jnp.asarray(0)
+    patterns = Patterns.of(pixels, tables, occultation)
+    fine_profiles, strength, iterations = None, None, jnp.asarray(0)
     for number in range(1, settings.passes + 1):
         last = number == settings.passes
         given = describe_rays(recipe, tables, occultation, paths, correction.factor, fine_profiles)
         spectra = map_used(partial(pixels.spectrum, settings, tables), used, given)
         if number == 1 and not joint.channels_nm:
             guessed = map_used(partial(first_guess, separate=separate), used, spectra)
-            columns = jnp.pad(guessed, ((0, 0), (0, 1)))
-        spectra = _with_air(spectra, jnp.asarray(occultation.pixel_nm))
+            columns = jnp.pad(guessed, ((0, 0), (0, PATTERNS)))
+        statistics = None
+        if last and settings.covariance == "full":
+            statistics = scintillation_of(recipe, occultation, paths, correction.applied)
+            strength = jnp.ones(used.size)
+            if recipe.scintillation.estimate_strength:
+                own = columns[:, :-PATTERNS]
+                strength = estimate_strength(recipe.scintillation, statistics, spectra, own, paths)
+                statistics = statistics.times(strength)
+        lacking = map_used(patterns.of_ray, used, given, columns)
+        spectra = spectra._replace(basis=jnp.hstack([spectra.basis, lacking]))
         if is_on(joint.relative_noise):
             # Weights from the measurement itself would favour its low values.
             expected = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
@@ -235,9 +259,8 @@ def retrieve_jointly(
                 spectra, joint, expected if number > 1 else spectra.measured
             )
         covariance: Covariance = DiagonalCovariance(spectra.weight)
-        if last and settings.covariance == "full":
+        if statistics is not None:
             of_ray = partial(full_covariance, recipe.scintillation)
-            statistics = scintillation_of(recipe, occultation, paths, correction.applied)
             covariance = map_used(of_ray, used, statistics, spectra, columns)
         rays = map_used(normal_equations, used, spectra, covariance, columns)
         misfit = jnp.ones(used.size)
@@ -254,7 +277,9 @@ def retrieve_jointly(
 
     model = jax.vmap(Spectrum.model_and_slope)(spectra, columns)[0]
     variance = ((linear.jacobian @ solution.covariance) * linear.jacobian).sum(axis=2)
-    profiles, total = {}, linear.total(free)
+    profiles, total, aerosol_terms = {}, linear.total(free), None
+    shared, share = np.flatnonzero(state.mask(SHARED)), jnp.asarray(occultation.reference_share)
+    shared_covariance = solution.covariance[np.ix_(shared, shared)]
     for index, species in enumerate(recipe.retrieved):
         if joint.own_prior == "kept":
             profiles[species.name] = _posterior_profile(
@@ -263,17 +288,49 @@ def retrieve_jointly(
             continue
         unknown = len(tables.absorbers) if species.name == AEROSOL else index
         own = _without_own_prior(linear, free, total, unknown, 1 - state.mask(GREY), used)
+        noise = jnp.diag(own.covariance - own.from_priors)
+        own = own._replace(covariance=own.covariance + reference_covariance(noise, share))
         if species.name == AEROSOL:
-            own = own._replace(covariance=own.covariance + correction.grey_covariance)
+            # Setting this column free has also let in all that is grey.
+            by_air = state.shared.grey_depth
+            of_air = by_air @ shared_covariance @ by_air.T
+            own = _Columns(
+                own.value - by_air @ free[shared],
+                own.covariance + correction.grey_covariance + of_air,
+                own.from_priors + of_air,
+            )
         profiles[species.name] = _smoothed_profile(inversions[index], own, paths, used)
         columns = columns.at[:, unknown].set(own.value)
         variance = variance.at[:, unknown].set(jnp.diag(own.covariance))
+        if species.name == AEROSOL:
+            gain, terms = inversions[index].gain(paths, used), slice(unknown, -PATTERNS)
+            aerosol_terms = _aerosol_terms(
+                profiles[AEROSOL],
+                gain @ columns[:, terms],
+                jnp.tensordot(gain, linear.jacobian[:, terms], 1),
+                solution.covariance,
+            )
 
+    sigma_nm = settings.shift_sigma_nm
+    shift_nm = shift_and_uncertainty(
+        recipe,
+        sigma_nm * free[shared[-1]],
+        sigma_nm**2 * shared_covariance[-1, -1],
+        reference_inflation(linear.rays.hessian[:, -1, -1], share),
+    )
     chi_square = misfit * chi_square_of(linear.rays, spectra)
     return Result(
         retrieved=profiles,
         converged=used & (solution.outcome == Outcome.CONVERGED.value),
         cost=solution.cost,
         iterations=jnp.full(used.size, iterations),
-        diagnostics=Diagnostics(columns, variance, chi_square, model),
+        diagnostics=Diagnostics(
+            columns,
+            variance,
+            chi_square,
+            model,
+            aerosol=aerosol_terms,
+            shift_nm=shift_nm,
+            scintillation_strength=strength,
+        ),
     )

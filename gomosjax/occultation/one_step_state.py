@@ -1,7 +1,7 @@
 """The state of a joint fit, its prior, and the columns that it puts along each ray.
 
-The state is the profiles, and what else shapes the spectra: the colour of the aerosol, the error
-of the air density, the grey error of the photometer correction, and any interferer's columns. Each
+The state is the profiles, and what else shapes the spectra: the colour of the aerosol, the
+errors that rays share, the grey error of the photometer correction, and any interferer's columns. Each
 element is its mean plus a root of its covariance times free coordinates of unit variance.
 """
 
@@ -15,16 +15,30 @@ from gomosjax._base.interpolation import along_curve, linear_weights
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.recipe import AEROSOL, Joint, OccultationRecipe
+from gomosjax.occultation.shared_errors import SharedErrors
 from gomosjax.oe.covariances import exponential_root
 from gomosjax.oe.linalg import cholesky
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.rays.refraction import CM_PER_KM
 
-GREY, _AIR = "grey error", "air error"
+GREY, SHARED, _AIR = "grey error", "shared errors", "air error"
+_MOST_NODES = (
+    128  # of a profile; the rays of an oblique occultation lie far closer than it resolves
+)
 _AEROSOL_NODES_KM = np.arange(6.0, 43.0, 3.0)
 _AIR_NODES_KM = np.arange(5.0, 66.0, 4.0)
 _LEAST_EXTINCTION_PER_CM = 1e-16
 _LEAST_GREY_VARIANCE = 1e-12
+
+
+def _correlation_root(paths: Paths, correlation_km: float) -> Float[Array, "level node"]:
+    """Of an exponential correlation. Beyond `_MOST_NODES` rays, a profile is linear between nodes."""
+    level_km, used = paths.levels
+    if level_km.size <= _MOST_NODES:
+        return exponential_root(level_km, correlation_km)
+    stride = jnp.maximum((used.sum() - 1) / (_MOST_NODES - 1), 1.0)
+    node_km = jnp.interp(stride * jnp.arange(_MOST_NODES), jnp.arange(used.size), level_km)
+    return linear_weights(level_km, node_km) @ exponential_root(node_km, correlation_km)
 
 
 class JointState(NamedTuple):
@@ -39,6 +53,7 @@ class JointState(NamedTuple):
     """The usual coefficients of the aerosol polynomial, over the extinction."""
     aerosol_size: Float[Array, " level"]
     """The rms extinction that scales departures from those. Holding it keeps columns linear."""
+    shared: SharedErrors
 
     @classmethod
     def of(
@@ -60,7 +75,7 @@ class JointState(NamedTuple):
             name, prior = species.name, priors[species.name]
             sigma = along_curve(prior.sigma, level_km)
             sigma = sigma / (CM_PER_KM if name == AEROSOL else 1) + prior.relative_sigma * typical
-            root[name] = sigma[:, None] * exponential_root(level_km, prior.correlation_km)
+            root[name] = sigma[:, None] * _correlation_root(paths, prior.correlation_km)
             mean[name], kernel_cm[name] = typical, along_cm @ fine
 
         interferers = tables.absorbers[len(means) :]
@@ -81,11 +96,12 @@ class JointState(NamedTuple):
 
         nodes_km = jnp.asarray(_AIR_NODES_KM)
         mean[_AIR] = jnp.zeros_like(nodes_km)
-        modelled = occultation.air_sigma
-        air_sigma = joint.air_sigma if modelled is None else jnp.maximum(joint.air_sigma, modelled)
-        root[_AIR] = air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
+        root[_AIR] = joint.air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
         shares = linear_weights(paths.fine_km, nodes_km)
         kernel_cm[_AIR] = along_cm @ (paths.air_density_cm3[:, None] * shares)
+        shared = SharedErrors.of(recipe, occultation, paths)
+        size = shared.grey_depth.shape[1]
+        mean[SHARED], root[SHARED] = jnp.zeros(size), jnp.eye(size)
         mean[GREY], root[GREY] = zero, cholesky(grey_covariance + _LEAST_GREY_VARIANCE * unit)
         return cls(
             mean,
@@ -94,6 +110,7 @@ class JointState(NamedTuple):
             absorbers,
             usual,
             jnp.sqrt((root[AEROSOL] ** 2).sum(axis=1) + _LEAST_EXTINCTION_PER_CM**2),
+            shared,
         )
 
     def mask(self, *names: str) -> np.ndarray:
@@ -117,17 +134,22 @@ class JointState(NamedTuple):
         return self._replace(aerosol_size=jnp.sqrt(square))
 
     def columns(self, elements: dict[str, Float[Array, " _"]]) -> Float[Array, "ray unknown"]:
-        """Of the absorbers, the aerosol polynomial, and the error of the air."""
+        """Of the absorbers, the aerosol polynomial, and the patterns of the shared errors."""
         kernel_cm, extinction = self.kernel_cm, elements[AEROSOL]
+        air_cm2, warming_k, shift_nm = (self.shared.amplitudes @ elements[SHARED]).T
         return jnp.stack(
             [
                 *(kernel_cm[name] @ elements[name] for name in self.absorbers),
-                kernel_cm[AEROSOL] @ extinction + elements[GREY],
+                kernel_cm[AEROSOL] @ extinction
+                + elements[GREY]
+                + self.shared.grey_depth @ elements[SHARED],
                 *(
                     kernel_cm[AEROSOL] @ (usual * extinction + self.aerosol_size * elements[name])
                     for name, usual in self.terms.items()
                 ),
-                kernel_cm[_AIR] @ elements[_AIR],
+                kernel_cm[_AIR] @ elements[_AIR] + air_cm2,
+                warming_k,
+                shift_nm,
             ],
             axis=1,
         )

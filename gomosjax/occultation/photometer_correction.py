@@ -25,6 +25,7 @@ _CENTRES = (np.arange(BLOCKS) + 0.5) / BLOCKS
 _LEAST_SIGNAL_TO_NOISE = 10.0  # of one block
 _STRIP = 32  # blocks
 _LEAST_FACTOR = 0.1
+_OUTER_WIDTHS = 3.0  # of the filter that passes all flicker, in those of the trend
 _AVERAGING_KM = 3.0  # of the strength of scintillation
 
 
@@ -85,22 +86,23 @@ def _blocks_to_samples(samples: int) -> np.ndarray:
 
 
 def _shifted_means(flicker: Array, delay: Array, joined: Array) -> Array:
-    """Mean flicker over exposures whose lower and upper edges are delayed by shares of one."""
+    """Mean flicker over exposures whose lower and upper edges are delayed, counted in exposures.
+
+    Low in an oblique occultation, a delay spans several. None reaches across a gap in time.
+    """
     rays, samples = flicker.shape
-    integral = jnp.cumsum(flicker, axis=1) / samples
-    # One row for each edge, with the integral from it into the exposures on either side.
-    downward = jnp.pad(integral[:, :-1], ((0, 0), (1, 0))) - integral[:, -1:]
-    table = jnp.hstack([jnp.pad(downward, ((1, 0), (0, 0))), jnp.pad(integral, ((0, 1), (1, 0)))])
+    integral = jnp.pad(jnp.cumsum(flicker.ravel()), (1, 0)) / samples
+    index = jnp.arange(rays)
+    first = jax.lax.cummax(jnp.where(joined[:-1], 0, index))[:, None]
+    last = jax.lax.cummin(jnp.where(joined[1:], rays, index + 1), reverse=True)[:, None]
 
-    def beyond(rows: Array, share: Array, outward: Array, open_edge: Array) -> Array:
-        position = samples * (1 + jnp.clip(share, -1.0, 1.0))
-        left = jnp.clip(position.astype(jnp.int32), 0, 2 * samples - 1)
-        low, high = (jax.vmap(pick)(rows, left + step) for step in (0, 1))
-        return jnp.where(outward & open_edge[:, None], 0.0, low + (position - left) * (high - low))
+    def up_to(edge: Array) -> Array:
+        position = samples * jnp.clip(edge, first, last)
+        left = jnp.clip(position.astype(jnp.int32), 0, rays * samples - 1)
+        low, high = pick(integral, left), pick(integral, left + 1)
+        return low + (position - left) * (high - low)
 
-    lower = beyond(table[:rays], delay[0], delay[0] < 0, ~joined[:-1])
-    upper = beyond(table[1:], delay[1], delay[1] > 0, ~joined[1:])
-    return integral[:, -1:] + upper - lower
+    return up_to(index[:, None] + 1 + delay[1]) - up_to(index[:, None] + delay[0])
 
 
 def correct_scintillation(
@@ -147,24 +149,38 @@ def correct_scintillation(
     factor = jnp.where(valid[:, None], 1 + _shifted_means(flicker, delay, joined), 1.0)
 
     level = jnp.where(valid, trend.mean(axis=1), 1.0)
-    grey = _grey_covariance(flicker, noise / level**2, high_pass, paths.levels.position, valid)
+    wider = _high_pass(paths.levels.position, valid, _OUTER_WIDTHS * smoothing_km)
+    left = wider @ jnp.log(jnp.where(valid, level, 1.0))
+    grey = _grey_covariance(
+        flicker, noise / level**2, (high_pass, wider), left, paths.levels.position, valid
+    )
     return Correction(jnp.maximum(factor, _LEAST_FACTOR), grey, valid)
 
 
 def _grey_covariance(
-    flicker: Array, noise: Array, high_pass: Array, level_km: Array, valid: Array
+    flicker: Array,
+    noise: Array,
+    filters: tuple[Array, Array],
+    left: Array,
+    level_km: Array,
+    valid: Array,
 ) -> Array:
     """The correction adds the fast part of the noise and leaves the slow part of the flicker.
 
-    The flicker is taken as white at these scales, so that its fast part tells its strength.
+    Refraction only moves light about, so the flicker has no power beyond the longest gravity
+    waves, which the wider of the two `filters` passes. What that filter finds `left` in the trend
+    gives the strength of the slow part. It also finds layers of aerosol, so the strength is held
+    below that of the fast part, which is white.
     """
-    rays = valid.size
+    rays, (high_pass, wider) = valid.size, filters
     noise = jnp.where(valid, noise, 0.0)
     seen = jnp.sum(flicker.reshape(rays, BLOCKS, -1).mean(axis=2) ** 2, axis=1)
     passed = jnp.where(valid, last_axis_sum((high_pass**2).reshape(rays, -1)), 0.0)
     nearby = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / _AVERAGING_KM) ** 2)
     scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
     fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)
-    slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
+    slow = wider @ (jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast)
+    in_trend = (nearby @ left**2) / (nearby @ last_axis_sum(slow**2) + 1e-12)
+    scintillation = jnp.minimum(scintillation, in_trend)
     added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
     return added + (slow * jnp.repeat(scintillation, BLOCKS)[None, :]) @ slow.T

@@ -22,6 +22,7 @@ from gomosjax._files.conventions import (
     quantity,
 )
 from gomosjax._files.layout import LEVELS, retrieved_variables, with_elements
+from gomosjax.occultation.aerosol_spectrum import spectrum_variables
 from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View
 from gomosjax.occultation.level1.prepare import Prepared
 from gomosjax.occultation.metadata import of_occultation, of_outcome
@@ -33,6 +34,7 @@ from gomosjax.physics.atmosphere.background import ALTITUDE_KM, BOLTZMANN_PA_CM3
 from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
 from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
+SHIFT, STRENGTH = "fitted_wavelength_shift", "scintillation_strength"
 _SPECTRA = ("vertical", "spectral")
 _SLANT_DEPTH = "aerosol_slant_optical_depth"
 _RANDOM = "1 sigma of noise, and of scintillation as far as the recipe models it"
@@ -83,7 +85,7 @@ def _profile(species: str, profile: Retrieved, flags: np.ndarray, covariance: bo
     if profile.apriori is not None:
         parts.append("apriori")
     if profile.noise_covariance is not None:
-        described["uncertainty"] += ", and what the priors leave"
+        described["uncertainty"] += ", with the errors of the air and the model, and of any priors"
         described["uncertainty_random"] = _RANDOM
     return retrieved_variables(variable, profile, *parts, **described) | {
         f"{variable.name}_validity": bit_field(LEVELS, flags, LevelFlag, "state of the level")
@@ -166,6 +168,21 @@ def _columns(
         variables[f"{name}_uncertainty"] = quantity(
             LEVELS, np.sqrt(variances[:, index]), units, "1 sigma"
         )
+    return variables
+
+
+def _of_model(result: Diagnostics, recipe: OccultationRecipe, good: np.ndarray) -> Variables:
+    """What was fitted beside the profiles."""
+    variables = spectrum_variables(recipe, result.aerosol, good) if result.aerosol else {}
+    if result.shift_nm is not None and recipe.spectral.shift_sigma_nm:
+        shift_nm, sigma_nm = np.where(good.any(), result.shift_nm, np.nan)
+        meaning = "to add to the input's wavelengths; about +0.1 if they are in air, not vacuum"
+        variables[SHIFT] = quantity((), shift_nm, "nm", meaning)
+        variables[f"{SHIFT}_uncertainty"] = quantity((), sigma_nm, "nm", "1 sigma")
+    if result.scintillation_strength is not None:
+        strength = np.where(good, result.scintillation_strength[: good.size], np.nan)
+        meaning = "of what the photometer leaves, over the recipe's amplitude"
+        variables[STRENGTH] = quantity(LEVELS, strength, "1", meaning)
     return variables
 
 
@@ -274,13 +291,10 @@ def profile_row(
     for index, (species, profile) in enumerate(zip(recipe.retrieved, profiles, strict=True)):
         own_flags = flags | doubts.value if species.name == AEROSOL else flags
         variables |= _profile(species.name, profile, own_flags, extras.covariance)
-        if species.name == AEROSOL and not recipe.instrument.is_gomos:
-            stated = variables[f"{profile_name(AEROSOL)}_uncertainty"].attrs
-            stated["description"] += "; with the error of the air density, if that is modelled"
         if systematic is not None:
             errors = {key: rows[index, :count] for key, rows in systematic.items()}
             variables |= _systematic(species.name, errors, good)
-    variables |= columns
+    variables |= columns | _of_model(result, recipe, good)
     for gas in recipe.spectral.gases:
         variables[profile_name(gas)].attrs["cross_section"] = tables[gas].source
     if extras.fits:

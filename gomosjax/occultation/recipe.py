@@ -34,14 +34,31 @@ class RaySelection:
 
 @settings_table
 class BackgroundErrors:
+    air_sigma: Curve = traced()
     modelled_air_sigma: float = on_host()
     unplaced_air_sigma: float = on_host()
-    correlation_km: float
+    correlation_km: float = traced()
 
     def __post_init__(self) -> None:
+        require_curve(self, "air_sigma", 0, 1)
         require_within(
-            self, modelled_air_sigma=(0, 1), unplaced_air_sigma=(0, 1), correlation_km=(1, 1000)
+            self, modelled_air_sigma=(0, 1), unplaced_air_sigma=(0, 1), correlation_km=(3, 1000)
         )
+
+
+@settings_table
+class AerosolSpectrum:
+    wavelengths_nm: tuple[float, ...] = on_host()
+    terms: tuple[tuple[float, float], ...] = traced()
+    correlation_km: float = traced()
+
+    def __post_init__(self) -> None:
+        require_within(self, correlation_km=(3, 1000))
+        if not 1 <= len(self.terms) <= 5 or any(sigma < 0 for _, sigma in self.terms):
+            raise InputError("terms must be 1 to 5 pairs of a mean and a sigma of at least 0")
+        nm = list(self.wavelengths_nm)
+        if len(nm) > 20 or nm != sorted(set(nm)) or any(each != round(each) for each in nm):
+            raise InputError("wavelengths_nm must be at most 20 whole numbers that increase")
 
 
 @settings_table
@@ -49,6 +66,8 @@ class Spectral:
     gases: tuple[str, ...]
     interferers: tuple[str, ...]
     range_nm: tuple[float, float]
+    masked_nm: tuple[tuple[float, float], ...] = on_host()
+    shift_sigma_nm: float = traced()
     aerosol_degree: int
     aerosol_variable: Literal["wavelength", "inverse_wavelength"]
     covariance: Literal["full", "noise"]
@@ -61,6 +80,7 @@ class Spectral:
     def __post_init__(self) -> None:
         require_within(
             self,
+            shift_sigma_nm=(0, 0.5),
             aerosol_degree=(0, 5),
             passes=(1, 12),
             max_iterations=(1, 1000),
@@ -68,6 +88,8 @@ class Spectral:
             chi_square_limit=(1, 1e12),
         )
         require_bands(self, "range_nm")
+        if not all(200 <= first < last <= 1100 for first, last in self.masked_nm):
+            raise InputError("masked_nm must be pairs of increasing wavelengths within 200-1100 nm")
         names = [*self.gases, *self.interferers]
         if len({name.lower() for name in [*names, AEROSOL]}) <= len(names) or len(names) > 12:
             raise InputError("gases and interferers must be at most 12 different gases")
@@ -103,6 +125,7 @@ class Triplet:
     least_signal_to_noise: float
     blend_depth_km: float = traced()
     systematic_error: float = traced()
+    aerosol_error: bool
 
     def __post_init__(self) -> None:
         require_bands(self, "blue_reference_nm", "absorbing_nm", "red_reference_nm")
@@ -184,6 +207,7 @@ class Joint:
 class Systematic:
     cross_section: float = traced()
     ozone_cross_section: float = traced()
+    embedded_no2: float = traced()
     temperature_k: float = traced()
     air_density: float = traced()
     pointing_km: float = traced()
@@ -201,6 +225,7 @@ class OccultationRecipe(Recipe):
     rays: RaySelection = on_host()
     background: BackgroundErrors
     spectral: Spectral
+    aerosol: AerosolSpectrum
     doas: Doas
     photometer: Photometer
     scintillation: Scintillation
@@ -279,6 +304,10 @@ class OccultationRecipe(Recipe):
         by_name = {species.name: species for species in self.species}
         names = self.spectral.gases if self.lines else (*self.spectral.gases, AEROSOL)
         return tuple(by_name[name] for name in names)
+
+    @property
+    def ozone(self) -> Species:
+        return self.profiled[self.spectral.gases.index("O3")]
 
     @property
     def retrieved(self) -> tuple[Species, ...]:

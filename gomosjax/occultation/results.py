@@ -11,6 +11,13 @@ class TripletEffect(NamedTuple):
     """What the triplet adds to the ozone profile if aerosol extinction goes as 1 / wavelength."""
 
 
+class AerosolTerms(NamedTuple):
+    """Profiles of the coefficients of the aerosol's spectrum, per cm."""
+
+    value: Float[Array, "level term"]
+    covariance: Float[Array, "level term term"]
+
+
 class Diagnostics(NamedTuple):
     """Unknowns are the absorbers, then the aerosol polynomial."""
 
@@ -19,5 +26,9 @@ class Diagnostics(NamedTuple):
     reduced_chi_square: Float[Array, " ray"]
     fitted: Float[Array, "ray pixel"]
     triplet: TripletEffect | None = None
+    aerosol: AerosolTerms | None = None
+    shift_nm: Float[Array, " 2"] | None = None
+    """The fitted wavelength shift and its uncertainty."""
+    scintillation_strength: Float[Array, " ray"] | None = None
     scintillation_corrected: Bool[Array, " ray"] | None = None
     obliquity_deg: Float[Array, ""] | None = None

@@ -49,11 +49,15 @@ def retrieve_occultation(
             result = retrieve_with_elements(method, recipe, tables, occultation, paths, correction)
         else:
             result = method(recipe, tables, occultation, paths, correction)
+    profiles = dict(result.retrieved)
+    if AEROSOL in profiles:
+        profiles[AEROSOL] = profiles[AEROSOL].scaled(CM_PER_KM)
+    if isinstance(tables, Tables) and "NO2" in profiles:
+        no2 = profiles["NO2"]
+        error = tables.has_embedded_no2 * recipe.systematic.embedded_no2 * no2.value
+        profiles["NO2"] = no2._replace(covariance=no2.covariance + jnp.outer(error, error))
     return result._replace(
-        retrieved={
-            name: each.scaled(CM_PER_KM) if name == AEROSOL else each
-            for name, each in result.retrieved.items()
-        },
+        retrieved=profiles,
         diagnostics=result.diagnostics._replace(
             scintillation_corrected=correction.applied,
             obliquity_deg=_obliquity_deg(occultation, paths),

@@ -31,6 +31,7 @@ class Scintillation:
     """The `[scintillation]` table of a recipe."""
 
     amplitude: Curve = traced()
+    estimate_strength: bool
     photometer_decorrelation: float = traced()
     decay: float = traced()
     wavenumber: float = traced()
@@ -55,6 +56,9 @@ class IsotropicScintillation(NamedTuple):
     """Relative rms before any correction."""
     photometer_correlation: Float[Array, " *ray 1"]
     """Between the red photometer and the pixel at the centre of its band."""
+
+    def times(self, strength: Float[Array, " ray"]) -> "IsotropicScintillation":
+        return self._replace(amplitude=strength[:, None] * self.amplitude)
 
     def residual(self, correlation: Float[Array, " *ray pixel"]) -> Float[Array, " *ray pixel"]:
         """Relative rms after the correction, given the correlation function at `position`."""

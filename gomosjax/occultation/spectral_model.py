@@ -1,10 +1,11 @@
 """The model of an occultation's spectra and of their errors, which every recipe fits."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from gomosjax._base.interpolation import linear_weights
 from gomosjax._base.xla_hints import stored, weighted_sum
@@ -20,7 +21,6 @@ from gomosjax.occultation.spectral_inversion import Spectrum
 from gomosjax.occultation.vertical_inversion import fine_shape
 from gomosjax.oe.implicit_covariances import (
     CorrelatedCovariance,
-    Covariance,
     DampedWave,
 )
 from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
@@ -28,6 +28,7 @@ from gomosjax.physics.rays.refraction import colour_weights
 from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
 _LEAST_KNOWN_DEPTH = -50.0
+_WARMING_K = 4.0  # either way; it rounds the kinks at the temperatures of a table
 _WIDEST_SPREAD = 36.0  # of squared optical depth within one pixel; beyond it the pixel is black
 
 
@@ -59,6 +60,8 @@ class Ray(NamedTuple):
     scintillation: Float[Array, " *ray pixel"]
     temperature_shares: tuple[Float[Array, " *ray _"], ...]
     """Of each absorber's column, among the temperatures of its table."""
+    shares_per_kelvin: tuple[Float[Array, " *ray _"], ...]
+    """How those change if all the air is warmer."""
     air_column: Float[Array, " *ray colour"]
     dilution: Float[Array, " *ray colour"]
     profiled: _Profiled | None
@@ -74,13 +77,19 @@ def describe_rays(
 ) -> Ray:
     """Every ray, given the profiles of the previous pass if there was one."""
     gases = (fine_profiles or [fine_shape(species, paths) for species in recipe.profiled])[:-1]
-    air_cm3, shares, profiled = paths.air_density_cm3, [], None
+    air_cm3, shares, per_kelvin, profiled = paths.air_density_cm3, [], [], None
     for index, absorber in enumerate(tables.absorbers):
         # Noise makes densities negative. The floor keeps every weight positive.
         density = jnp.maximum(gases[index], 1e-30 * air_cm3) if index < len(gases) else air_cm3
         nodes = linear_weights(paths.temperature_k, absorber.temperature_k)
         parts = paths.mean_cm[1] @ (density[:, None] * nodes)
+        colder, warmer = (
+            linear_weights(paths.temperature_k + change, absorber.temperature_k)
+            for change in (-_WARMING_K, _WARMING_K)
+        )
+        change = paths.mean_cm[1] @ (density[:, None] * (warmer - colder)) / (2 * _WARMING_K)
         shares.append(parts / parts.sum(axis=1, keepdims=True))
+        per_kelvin.append(change / parts.sum(axis=1, keepdims=True))
     if fine_profiles is not None:
         columns = jnp.stack([(paths.mean_cm @ fine).T for fine in fine_profiles], axis=1)
         profiled = _Profiled(
@@ -94,6 +103,7 @@ def describe_rays(
         jnp.asarray(occultation.shift_nm),
         scintillation,
         tuple(shares),
+        tuple(per_kelvin),
         (paths.mean_cm @ air_cm3).T,
         paths.rays.dilution.T,
         profiled,
@@ -158,19 +168,36 @@ class Pixels(NamedTuple):
         return Spectrum(ray.transmission, ray.weight, known * jnp.exp(-depth), basis)
 
 
-def air_error_covariance(
-    sigma: Float[ArrayLike, ""], correlation_km: float, paths: Paths
-) -> Float[Array, "ray ray"]:
-    """What an error of the air density adds to the covariance of the aerosol depths at 500 nm.
+class Patterns(NamedTuple):
+    """The optical depth that a unit of each of the `shared_errors` adds. Make it with `of`.
 
-    A relative error e changes the Rayleigh depth t by e t. The dilution is nearly
-    D = 1 / (1 + c density), so it changes -ln D by e (1 - D). Both are smooth in wavelength, and
-    the aerosol polynomial takes them up. The errors of two rays have a Gaussian correlation.
+    They make small corrections, so all rays share the mean wavelength shift.
     """
-    rayleigh_cm2 = rayleigh_cross_section_cm2(jnp.asarray(AEROSOL_REFERENCE_NM))
-    depth = rayleigh_cm2 * (paths.mean_cm[1] @ paths.air_density_cm3) + 1 - paths.rays.dilution[1]
-    apart = (paths.levels.position[:, None] - paths.levels.position[None, :]) / correlation_km
-    return jnp.outer(depth * sigma, depth * sigma) * jnp.exp(-0.5 * apart**2)
+
+    pixels: Pixels
+    slopes: tuple[Float[Array, "_ pixel"], ...]
+    """Of the cross sections, per nm."""
+
+    @classmethod
+    def of(cls, pixels: Pixels, tables: Tables, occultation: Occultation) -> "Patterns":
+        sloped = tuple(
+            absorber._replace(values=jnp.gradient(absorber.values, tables.grid.step, axis=0))
+            for absorber in tables.absorbers
+        )
+        slopes = pixels.with_mean_shift(replace(tables, absorbers=sloped), occultation)
+        return cls(pixels.with_mean_shift(tables, occultation), slopes.cross_sections or ())
+
+    def of_ray(self, ray: Ray, columns: Float[Array, " unknown"]) -> Float[Array, "3 pixel"]:
+        pixels, absorbers = self.pixels, columns[: len(self.slopes)]
+        per_kelvin = map(weighted_sum, ray.shares_per_kelvin, pixels.cross_sections or ())
+        per_nm = map(weighted_sum, ray.temperature_shares, self.slopes)
+        return jnp.stack(
+            [
+                pixels.rayleigh_cm2,
+                weighted_sum(absorbers, per_kelvin),
+                weighted_sum(absorbers, per_nm) + ray.air_column[1] * pixels.rayleigh_slope,
+            ]
+        )
 
 
 def scintillation_of(
@@ -191,7 +218,7 @@ def scintillation_of(
 
 def full_covariance(
     settings: Scintillation, statistics: IsotropicScintillation, spectrum: Spectrum, columns: Array
-) -> Covariance:
+) -> CorrelatedCovariance:
     """Of the noise and the scintillation in one ray."""
     wave = DampedWave(settings.decay, settings.wavenumber, settings.sine_share)
     model, _ = spectrum.model_and_slope(columns)

@@ -18,6 +18,7 @@ from gomosjax.occultation.level1.geolocation import (
     ordered_records,
 )
 from gomosjax.occultation.level1.records import Records
+from gomosjax.occultation.level1.reference import with_better_reference
 from gomosjax.occultation.level1.spectra import Spectra, usable_spectra
 from gomosjax.occultation.photometer_correction import BLOCKS
 from gomosjax.occultation.recipe import OccultationRecipe
@@ -26,7 +27,6 @@ from gomosjax.physics.atmosphere.background import ALTITUDE_KM
 from gomosjax.physics.atmosphere.climatology import typical_gases_cm3
 from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
 
-MOST_JOINT_RAYS = 256  # its matrices grow as the square
 _LEAST_PIXELS = 50
 _ALIGNMENT_BYTES = 64
 
@@ -101,9 +101,7 @@ def _fittable(spectra: Spectra, recipe: OccultationRecipe) -> tuple[np.ndarray, 
     return usable >= least, lit
 
 
-def _air_sigma(view: View, recipe: OccultationRecipe) -> np.float64 | None:
-    if recipe.instrument.is_gomos:
-        return None
+def _least_air_sigma(view: View, recipe: OccultationRecipe) -> np.float64:
     if view.air_is_unplaced:
         return np.float64(recipe.background.unplaced_air_sigma)
     return np.float64(recipe.background.modelled_air_sigma if Fallback.AIR in view.fallback else 0)
@@ -116,6 +114,9 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
     located = Records(level1b, choose(level1b, recipe.rays.top_km))
     spectra = usable_spectra(located, recipe)
     enough, lit = _fittable(spectra, recipe)
+    reference_share = np.zeros(lit.size)
+    if instrument.source == "star" and not instrument.channels:
+        spectra, reference_share = with_better_reference(spectra, level1b, recipe)
     count = int(lit.sum())
     if count < LEAST_RAYS:
         flagged = np.count_nonzero(level1b.validity) if "validity" in level1b else 0
@@ -136,10 +137,6 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
     if count > RAY_BUCKETS[-1]:
         raise InputError(f"it has {count} usable spectra; the limit is {RAY_BUCKETS[-1]}")
 
-    if recipe.joint and count > MOST_JOINT_RAYS:
-        raise InputError(
-            f"it has {count} usable spectra; the limit of a joint fit is {MOST_JOINT_RAYS}"
-        )
     if recipe.joint and recipe.joint.channels_nm:
         spectra = spectra.nearest(recipe.joint.channels_nm)
 
@@ -172,7 +169,8 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
         temperature_k=air.background.temperature_k,
         tropopause_km=np.float64(tropopause_altitude_km(ALTITUDE_KM, air.background.temperature_k)),
         prior_cm3=np.reshape(prior_cm3, (-1, ALTITUDE_KM.size)),
+        least_air_sigma=_least_air_sigma(view, recipe),
+        reference_share=reference_share[spectrum_rows],
         field_of_view_km=np.float64(instrument.field_of_view_km) if sun else None,
-        air_sigma=_air_sigma(view, recipe),
     )
     return Prepared(occultation, view)

@@ -171,6 +171,8 @@ def usable_spectra(records: Records, recipe: OccultationRecipe) -> Spectra:
     usable &= (error > _ERROR_RANGE[0]) & (error < _ERROR_RANGE[1])
     if not (instrument.is_gomos and (flags & UNUSABLE_RANGE_FLAG).any()):
         usable &= ~instrument.is_unusable(pixel_nm)
+    for first_nm, last_nm in recipe.spectral.masked_nm:
+        usable &= (pixel_nm < first_nm) | (pixel_nm > last_nm)
     unusable = ~usable
     transmission[unusable], error[unusable] = 0.0, 1.0
     if not (recipe.lines or instrument.channels):
