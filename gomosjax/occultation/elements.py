@@ -108,9 +108,7 @@ class _Given(NamedTuple):
         )
         factor = self.correction.factor * jnp.exp(-scene.optical_depth)
         return self._replace(
-            tables=Tables.of(
-                self.tables.grid, self.tables.names, fine, self.tables.has_embedded_no2
-            ),
+            tables=Tables.of(self.tables.grid, self.tables.names, fine, self.tables.is_embedded),
             occultation=occultation,
             correction=self.correction._replace(factor=factor),
         )

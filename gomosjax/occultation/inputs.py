@@ -103,14 +103,14 @@ class Tables(eqx.Module):
     ozone_slit_variance: Float[Any, " wavelength"]
     """Of the cross section of ozone within the slit, over its square."""
     names: tuple[str, ...] = eqx.field(static=True)
-    has_embedded_no2: Float[Any, ""]
-    """One or zero. As a number, it needs no compilation of its own."""
+    is_embedded: dict[str, Float[Any, ""]]
+    """For O3 and NO2, one or zero. As a number, it needs no compilation of its own."""
     unconvolved: Unconvolved | None = None
     """Kept only for a recipe whose elements may change it."""
 
     @classmethod
     def of(
-        cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved, has_embedded_no2: Any
+        cls, grid: EvenGrid, names: tuple[str, ...], fine: Unconvolved, is_embedded: dict[str, Any]
     ) -> "Tables":
         xp, observe = array_module(fine), _observer(fine, grid)
         absorbers = tuple(
@@ -121,7 +121,7 @@ class Tables(eqx.Module):
         shares = [xp.interp(_STRATOSPHERE_K, nodes_k, unit) for unit in np.eye(np.size(nodes_k))]
         ozone = xp.asarray(shares) @ fine.values["O3"]
         variance = xp.clip(observe(ozone**2) / (observe(ozone) ** 2 + 1e-60) - 1, 0, 1)
-        return cls(grid, absorbers, variance, names, has_embedded_no2)
+        return cls(grid, absorbers, variance, names, is_embedded)
 
     def read(
         self,
@@ -158,6 +158,11 @@ def tabulate(recipe: OccultationRecipe, chosen: Mapping[str, CrossSection]) -> T
         {gas: table.temperature_k for gas, table in chosen.items()},
         slit,
     )
-    embedded = "NO2" in chosen and chosen["NO2"].source == embedded_cross_section("NO2").source
-    tables = Tables.of(grid, tuple(chosen), fine, np.float64(embedded))
+    is_embedded = {
+        gas: np.float64(
+            gas in chosen and chosen[gas].source.startswith(embedded_cross_section(gas).source)
+        )
+        for gas in ("O3", "NO2")
+    }
+    tables = Tables.of(grid, tuple(chosen), fine, is_embedded)
     return jax.device_put(replace(tables, unconvolved=fine) if recipe.elements else tables)

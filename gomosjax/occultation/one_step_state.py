@@ -99,7 +99,7 @@ class JointState(NamedTuple):
         root[_AIR] = joint.air_sigma * exponential_root(nodes_km, joint.air_correlation_km)
         shares = linear_weights(paths.fine_km, nodes_km)
         kernel_cm[_AIR] = along_cm @ (paths.air_density_cm3[:, None] * shares)
-        shared = SharedErrors.of(recipe, occultation, paths)
+        shared = SharedErrors.of(recipe, tables, occultation, paths)
         size = shared.grey_depth.shape[1]
         mean[SHARED], root[SHARED] = jnp.zeros(size), jnp.eye(size)
         mean[GREY], root[GREY] = zero, cholesky(grey_covariance + _LEAST_GREY_VARIANCE * unit)
@@ -136,7 +136,7 @@ class JointState(NamedTuple):
     def columns(self, elements: dict[str, Float[Array, " _"]]) -> Float[Array, "ray unknown"]:
         """Of the absorbers, the aerosol polynomial, and the patterns of the shared errors."""
         kernel_cm, extinction = self.kernel_cm, elements[AEROSOL]
-        air_cm2, warming_k, shift_nm = (self.shared.amplitudes @ elements[SHARED]).T
+        air_cm2, *others = (self.shared.amplitudes @ elements[SHARED]).T
         return jnp.stack(
             [
                 *(kernel_cm[name] @ elements[name] for name in self.absorbers),
@@ -148,8 +148,7 @@ class JointState(NamedTuple):
                     for name, usual in self.terms.items()
                 ),
                 kernel_cm[_AIR] @ elements[_AIR] + air_cm2,
-                warming_k,
-                shift_nm,
+                *others,
             ],
             axis=1,
         )

@@ -68,6 +68,7 @@ class Spectral:
     range_nm: tuple[float, float]
     masked_nm: tuple[tuple[float, float], ...] = on_host()
     shift_sigma_nm: float = traced()
+    lacking_sigma: float = traced()
     aerosol_degree: int
     aerosol_variable: Literal["wavelength", "inverse_wavelength"]
     covariance: Literal["full", "noise"]
@@ -81,6 +82,7 @@ class Spectral:
         require_within(
             self,
             shift_sigma_nm=(0, 0.5),
+            lacking_sigma=(0, 10),
             aerosol_degree=(0, 5),
             passes=(1, 12),
             max_iterations=(1, 1000),

@@ -54,7 +54,7 @@ def retrieve_occultation(
         profiles[AEROSOL] = profiles[AEROSOL].scaled(CM_PER_KM)
     if isinstance(tables, Tables) and "NO2" in profiles:
         no2 = profiles["NO2"]
-        error = tables.has_embedded_no2 * recipe.systematic.embedded_no2 * no2.value
+        error = tables.is_embedded["NO2"] * recipe.systematic.embedded_no2 * no2.value
         profiles["NO2"] = no2._replace(covariance=no2.covariance + jnp.outer(error, error))
     return result._replace(
         retrieved=profiles,

@@ -1,9 +1,11 @@
-"""Errors of the model that neighbouring rays share: the air, its temperature, and the wavelengths.
+"""Errors of the model that neighbouring rays share.
 
 Each changes a ray's optical depth by an amplitude times a spectral pattern:
 
     air          the error of the air column        times the Rayleigh cross section
     temperature  the error where the ozone lies     times d(optical depth) / d(temperature)
+    cold ozone   the coldness of the ozone          times what the embedded table lacks of it
+    O2-O2        its column, if it has no table     times a rough shape of its bands
     wavelength   one shift for all rays and pixels  times d(optical depth) / d(wavelength)
 
 One ray can hardly tell these from its columns, but the errors are smooth in altitude, so many rays
@@ -19,13 +21,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax._base.interpolation import along_curve
-from gomosjax.occultation.inputs import Occultation
+from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.vertical_inversion import fine_shape
+from gomosjax.physics.spectroscopy.rough_shapes import COLD_K, O2_SHARE, WARM_K
 
-PATTERNS = 3
-"""Air, temperature and wavelength, in that order."""
+PATTERNS = 5
+"""Those above, in their order."""
 _NODES_KM = np.arange(4.0, 101.0, 4.0)
 _SCALE_HEIGHT_KM = 7.0
 # Over a few km the pressure hardly changes, so air that is too dense is mostly too cold.
@@ -50,13 +53,13 @@ class SharedErrors(NamedTuple):
     """What each free coordinate does to each ray. The last coordinate is the wavelength shift."""
 
     amplitudes: Float[Array, "ray pattern free"]
-    """In molec/cm2, K and nm."""
+    """In molec/cm2, K, 1, 1e46 molec2/cm5 and nm."""
     grey_depth: Float[Array, "ray free"]
     """Wrong air also gives a wrong dilution, which no spectrum can tell from aerosol."""
 
     @classmethod
     def of(
-        cls, recipe: OccultationRecipe, occultation: Occultation, paths: Paths
+        cls, recipe: OccultationRecipe, tables: Tables, occultation: Occultation, paths: Paths
     ) -> "SharedErrors":
         settings, path_cm = recipe.background, paths.mean_cm[1]
         sigma = along_curve(settings.air_sigma, paths.fine_km)
@@ -70,17 +73,29 @@ class SharedErrors(NamedTuple):
         grey = (1 - paths.rays.dilution[1])[:, None] * spread
 
         ozone = path_cm * fine_shape(recipe.ozone, paths)[None, :]
+        ozone /= ozone.sum(axis=1, keepdims=True)
         warming_k = ozone @ (paths.temperature_k[:, None] * sigma * bumps)
-        warming_k /= ozone.sum(axis=1, keepdims=True)
         tied = _DENSITY_TEMPERATURE_CORRELATION
 
-        none, zero = jnp.zeros_like(air_cm2), jnp.zeros((len(air_cm2), 1))
+        coldness = (WARM_K - ozone @ paths.temperature_k) / (WARM_K - COLD_K)
+        pairs = 1e-46 * O2_SHARE**2 * air_path_cm2 @ paths.air_density_cm3
+        lacking = recipe.spectral.lacking_sigma
+        singles = jnp.stack(
+            [
+                lacking * tables.is_embedded["O3"] * coldness,
+                lacking * ("O4" not in tables.names) * pairs,
+                jnp.full(pairs.size, recipe.spectral.shift_sigma_nm),
+            ],
+            axis=1,
+        )
+
+        none, zeros = jnp.zeros_like(air_cm2), jnp.zeros_like(singles)
         amplitudes = [
-            jnp.hstack([air_cm2, none, zero]),
-            jnp.hstack([tied * warming_k, np.sqrt(1 - tied**2) * warming_k, zero]),
-            jnp.hstack([none, none, zero + recipe.spectral.shift_sigma_nm]),
+            jnp.hstack([air_cm2, none, zeros]),
+            jnp.hstack([tied * warming_k, np.sqrt(1 - tied**2) * warming_k, zeros]),
+            *(jnp.hstack([none, none, singles * one[None, :]]) for one in np.eye(3)),
         ]
-        return cls(jnp.stack(amplitudes, axis=1), jnp.hstack([grey, none, zero]))
+        return cls(jnp.stack(amplitudes, axis=1), jnp.hstack([grey, none, zeros]))
 
 
 def reference_inflation(

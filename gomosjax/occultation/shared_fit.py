@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from gomosjax.occultation.inputs import Occultation
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.shared_errors import PATTERNS, SharedErrors, smooth_errors
@@ -86,7 +85,7 @@ class SharedFit(NamedTuple):
 
 def fit_shared(
     recipe: OccultationRecipe,
-    occultation: Occultation,
+    errors: SharedErrors,
     paths: Paths,
     rays: RayEquations,
     sensitivity: Float[Array, "ray unknown pattern"],
@@ -95,7 +94,6 @@ def fit_shared(
     good: Bool[Array, " ray"],
 ) -> SharedFit:
     """`sensitivity` is S, and `weight` lowers that of the rays that fit poorly."""
-    errors = SharedErrors.of(recipe, occultation, paths)
     usual, spread = jnp.asarray(recipe.aerosol.terms).T
     count, terms, size = good.size, usual.size, errors.grey_depth.shape[1]
     depth = jnp.where(good, aerosol_depth, 0.0)[:, None]

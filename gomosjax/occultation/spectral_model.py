@@ -26,6 +26,7 @@ from gomosjax.oe.implicit_covariances import (
 from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
 from gomosjax.physics.rays.refraction import colour_weights
 from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
+from gomosjax.physics.spectroscopy.rough_shapes import cold_ozone_loss, rough_o4_cm5
 
 _LEAST_KNOWN_DEPTH = -50.0
 _WARMING_K = 4.0  # either way; it rounds the kinks at the temperatures of a table
@@ -177,6 +178,9 @@ class Patterns(NamedTuple):
     pixels: Pixels
     slopes: tuple[Float[Array, "_ pixel"], ...]
     """Of the cross sections, per nm."""
+    ozone: int
+    cold_ozone_cm2: Float[Array, " pixel"]
+    o4: Float[Array, " pixel"]
 
     @classmethod
     def of(cls, pixels: Pixels, tables: Tables, occultation: Occultation) -> "Patterns":
@@ -185,9 +189,13 @@ class Patterns(NamedTuple):
             for absorber in tables.absorbers
         )
         slopes = pixels.with_mean_shift(replace(tables, absorbers=sloped), occultation)
-        return cls(pixels.with_mean_shift(tables, occultation), slopes.cross_sections or ())
+        pixels, ozone = pixels.with_mean_shift(tables, occultation), tables.names.index("O3")
+        assert pixels.cross_sections and slopes.cross_sections
+        cold_cm2 = -cold_ozone_loss(pixels.nominal_nm) * pixels.cross_sections[ozone][-1]
+        o4 = 1e46 * rough_o4_cm5(pixels.nominal_nm)
+        return cls(pixels, slopes.cross_sections, ozone, cold_cm2, o4)
 
-    def of_ray(self, ray: Ray, columns: Float[Array, " unknown"]) -> Float[Array, "3 pixel"]:
+    def of_ray(self, ray: Ray, columns: Float[Array, " unknown"]) -> Float[Array, "_ pixel"]:
         pixels, absorbers = self.pixels, columns[: len(self.slopes)]
         per_kelvin = map(weighted_sum, ray.shares_per_kelvin, pixels.cross_sections or ())
         per_nm = map(weighted_sum, ray.temperature_shares, self.slopes)
@@ -195,6 +203,8 @@ class Patterns(NamedTuple):
             [
                 pixels.rayleigh_cm2,
                 weighted_sum(absorbers, per_kelvin),
+                columns[self.ozone] * self.cold_ozone_cm2,
+                self.o4,
                 weighted_sum(absorbers, per_nm) + ray.air_column[1] * pixels.rayleigh_slope,
             ]
         )

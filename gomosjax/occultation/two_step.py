@@ -32,6 +32,7 @@ from gomosjax.occultation.scintillation import IsotropicScintillation
 from gomosjax.occultation.scintillation_strength import scintillating, score, strengths
 from gomosjax.occultation.shared_errors import (
     PATTERNS,
+    SharedErrors,
     reference_covariance,
     reference_inflation,
     shift_and_uncertainty,
@@ -120,6 +121,7 @@ def _aerosol_terms(
 
 def _profiles(
     recipe: OccultationRecipe,
+    tables: Tables,
     occultation: Occultation,
     paths: Paths,
     correction: Correction,
@@ -139,8 +141,9 @@ def _profiles(
     covariance = jnp.where(good[:, None, None], misfit[:, None, None] * columns.covariance, 0.0)
 
     depth, share = columns.value[:, aerosol], jnp.asarray(occultation.reference_share)
+    errors = SharedErrors.of(recipe, tables, occultation, paths)
     shared = fit_shared(
-        recipe, occultation, paths, equations, columns.sensitivity, depth, 1 / misfit, good
+        recipe, errors, paths, equations, columns.sensitivity, depth, 1 / misfit, good
     )
     value = jnp.pad(columns.value, ((0, 0), (0, len(recipe.aerosol.terms)))) + shared.correction
     value = jnp.where(good[:, None], value, 0.0)
@@ -269,7 +272,7 @@ def retrieve_in_two_steps(
     reaches = paths.levels.position[0] <= occultation.tropopause_km
     above_km = jnp.where(reaches, paths.levels.position - occultation.tropopause_km, jnp.inf)
     fitted = map_used(last_pass, used, rays, start, statistics, above_km)
-    result = _profiles(recipe, occultation, paths, correction, inversions, fitted)
+    result = _profiles(recipe, tables, occultation, paths, correction, inversions, fitted)
     return result._replace(
         iterations=iterations + result.iterations,
         diagnostics=result.diagnostics._replace(scintillation_strength=strength),

@@ -53,8 +53,12 @@ def with_better_reference(
                 share = min(found, _MOST_SHARE) if found > doubt else 0.0
                 left = np.where(known, 1 / (1 + counts * share / (1 - share)), 1.0)
                 factor = 1 + np.clip((1 - left) * error, -0.5, 0.5)
+                # The stated variance holds all of the reference's noise.
+                removed = share * (1 - left) / np.where(known, weight, np.inf)
+                removed = spectra.weight * spectra.transmission**2 * removed
                 spectra = spectra._replace(
-                    transmission=spectra.transmission / factor, weight=spectra.weight * factor**2
+                    transmission=spectra.transmission / factor,
+                    weight=spectra.weight * factor**2 / (1 - np.minimum(removed, _MOST_SHARE)),
                 )
 
     variance = np.divide(share * left, weight, out=np.zeros(weight.size), where=weight > 0)
