@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from gomosjax._api.retrieve import retrieve
 from gomosjax._base.errors import InputError
 from gomosjax._files.atomic import replacing
 from gomosjax._files.conventions import OZONE_COLUMN, OZONE_DENSITY, RETRIEVED_TEMPERATURE
@@ -36,6 +37,7 @@ from gomosjax.level3.plots import draw_record
 from gomosjax.limb.plots import draw_image
 from gomosjax.nadir.plots import draw_nadir
 from gomosjax.occultation.level1.records import split_occultations
+from gomosjax.occultation.plots.diagnosis import draw_diagnosis
 from gomosjax.occultation.plots.profiles import draw_kernels, draw_profiles
 from gomosjax.occultation.plots.spectra import draw_spectra
 from gomosjax.occultation.plots.temperature import draw_temperature, draw_temperature_kernels
@@ -100,7 +102,7 @@ def _title(row: xr.Dataset, placed: bool = True) -> str:
 
 def plot(
     product: Product,
-    kind: Literal["profiles", "kernels", "spectra", "curtain"] | None = None,
+    kind: Literal["profiles", "kernels", "spectra", "curtain", "diagnosis"] | None = None,
     *,
     row: int = 0,
     truth: Product | None = None,
@@ -112,7 +114,8 @@ def plot(
         product: A dataset or a file that `read` takes.
         kind: `profiles` with their errors, averaging `kernels`, `spectra` with their fits and
             residuals, or a `curtain` of all rows' ozone by latitude and altitude. The default is
-            the profiles if there are any, else the spectra.
+            the profiles if there are any, else the spectra. A `diagnosis` shows whether an
+            occultation meets our assumptions; Level 1b is retrieved for it by the default recipe.
         row: Which one, counted from 0.
         truth: Profiles to compare with, from a simulator, a sonde or another producer: one row, or
             as many as `product`. Where a sonde ends, layers are continued by the prior.
@@ -144,6 +147,12 @@ def plot(
             figure.suptitle(_title(dataset, placed=False), fontsize="medium", parse_math=False)
             return figure
         chosen = _pick(dataset, row)
+        if kind == "diagnosis":
+            if content_of(dataset) == LEVEL1B:
+                chosen = retrieve(chosen, fits=True).isel(time=0)
+            draw_diagnosis(figure, chosen)
+            figure.suptitle(_title(chosen), fontsize="medium", parse_math=False)
+            return figure
         others = content_of(dataset) in (SONDES, OZONE_PROFILES)
         has_ozone = others or content_of(dataset) in (PROFILES, NADIR_OZONE)
         kind = kind or ("profiles" if has_ozone else "spectra")
@@ -153,7 +162,7 @@ def plot(
             true = _as_truth(true, chosen) if foreign and kind == "profiles" and has_ozone else true
         if kind not in ("profiles", "kernels", "spectra"):
             raise InputError(
-                f"the kind must be profiles, kernels, spectra or curtain, not {kind!r}"
+                f"the kind must be profiles, kernels, spectra, curtain or diagnosis, not {kind!r}"
             )
         if kind == "profiles" and not has_ozone:
             raise InputError("it holds spectra, not profiles")

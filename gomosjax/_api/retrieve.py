@@ -59,7 +59,8 @@ def retrieve(
         recipe: A name from `recipes`, a path, a mapping or an object; see `load_recipe`. It decides
             the geometry.
         cross_sections: By gas, a table or file to use instead of the embedded one, or several
-            at different temperatures.
+            at different temperatures. With the extra `laboratory`, also `"serdyuchenko"` for O3,
+            `"vandaele"` for NO2 and `"thalman"` for O4; or `"laboratory"` for all three.
         lines: For `o2`, `h2o` and `forli`, a HITRAN `.par` file.
         covariance: Also give the full error covariance of each profile; in nadir it always is.
         fits: Also give the measured and the fitted spectra.

@@ -32,6 +32,7 @@ class Drawing(StrEnum):
     kernels = "kernels"
     spectra = "spectra"
     curtain = "curtain"
+    diagnosis = "diagnosis"
 
 
 def _show_version(asked: bool) -> None:
@@ -84,7 +85,8 @@ def retrieve(
         Option(
             metavar="GAS=FILE",
             help="A laboratory spectrum; repeat for more gases or temperatures. Add what the file "
-            "does not state, as in O3=o3.txt,medium=air,wavelength=nm,unit=cm2,temperature=223.",
+            "does not state, as in O3=o3.txt,medium=air,wavelength=nm,unit=cm2,temperature=223. "
+            "The word laboratory alone takes all those of the extra of that name.",
         ),
     ] = None,
     lines: Annotated[
@@ -119,16 +121,18 @@ def retrieve(
     """Retrieve profiles from occultations, or from nadir, limb or thermal spectra."""
     from gomosjax._cli import summaries
     from gomosjax._files.cross_section_files import read_cross_section_option
+    from gomosjax._files.laboratory import ALL
 
     with reporting("retrieving") as progress:
         keep_compilations()
         tables = defaultdict(list)
-        for gas, table in map(read_cross_section_option, cross_section or []):
+        named = cross_section == [ALL]
+        for gas, table in map(read_cross_section_option, [] if named else cross_section or []):
             tables[gas].append(table)
         profiles = gomosjax.retrieve(
             inputs,
             recipe=recipe,
-            cross_sections=tables,
+            cross_sections=ALL if named else tables,
             lines=lines,
             covariance=covariance,
             fits=fits,

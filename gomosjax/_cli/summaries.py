@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._files import gridded
+from gomosjax.occultation.product import SHIFT, is_shifted
 from gomosjax.occultation.screening import GAP_EFFECTS, screening_report
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 from gomosjax.validation.readers.sites import FlightFlag
@@ -38,9 +39,18 @@ def of_retrieval(profiles: xr.Dataset) -> Iterator[str]:
     for gas in ("NO2", "BrO"):
         source = f"{gas}: {embedded_cross_section(gas).source}"
         if source in profiles.attrs.get("cross_sections", "") and not is_limb:
+            other = "--cross-section laboratory, or " if gas == "NO2" else ""
             yield (
                 f"note: the embedded {gas} cross section is not retrieval grade; "
-                f"for {gas}, give a laboratory file with --cross-section {gas}=FILE"
+                f"for {gas}, give {other}--cross-section {gas}=FILE"
+            )
+    if SHIFT in profiles:
+        shift_nm = profiles[SHIFT].values
+        if (large := is_shifted(shift_nm, profiles[f"{SHIFT}_uncertainty"].values)).any():
+            yield (
+                f"note: {large.sum()} occultation(s) need a wavelength shift of about "
+                f"{np.median(shift_nm[large]):+.2f} nm; if their wavelengths are in air, set "
+                'instrument.wavelength_medium = "air" in the recipe'
             )
     if "unverified" in profiles.attrs and np.isfinite(profiles.obliquity.values).any():
         yield f"note: {profiles.attrs['unverified']}"

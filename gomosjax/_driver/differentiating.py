@@ -21,7 +21,12 @@ def _jobs(algorithm: Algorithm, given: Inputs) -> list[Job]:
     if sources.failures:
         raise InputError(sources.failures[0])
     jobs: list[Job] = []
-    for name, dataset in filter(None, map(algorithm.load, sources.listed)):
+    for part in (part for source in sources.listed for part in source.parts()):
+        if isinstance(part, InputError):
+            raise part
+        if not (loaded := algorithm.load(part)):
+            continue
+        name, dataset = loaded
         try:
             for job in algorithm.prepare(name, dataset):
                 if isinstance(job, InputError):

@@ -20,6 +20,7 @@ from gomosjax._base.errors import (
     printable,
 )
 from gomosjax._files import needs
+from gomosjax._files.archives import Member, is_archive, members
 from gomosjax._files.atomic import check_writable
 from gomosjax._files.coordinates import without_coordinates
 from gomosjax._files.parts import holds_parts
@@ -44,7 +45,9 @@ Progress = Callable[[int, int], None]
 """Called with the number of inputs done and their total."""
 
 FAILED_INPUTS = "failed_inputs"
-_PRODUCT_NAME = re.compile(r"GOM_.*|.*\.(n1|n1\.gz|nc|h5|bufr)", re.IGNORECASE | re.DOTALL)
+_PRODUCT_NAME = re.compile(
+    r"GOM_.*|.*\.(n1|n1\.gz|nc|h5|bufr|tgz|tar|tar\.gz)", re.IGNORECASE | re.DOTALL
+)
 _RECIPES = {
     LEVEL1B: "an occultation recipe, such as algom2s",
     NADIR_SPECTRA: "a nadir recipe, such as opera or godfit; measured spectra need the Ring effect "
@@ -81,6 +84,23 @@ class Source(NamedTuple):
     identity: str = ""
     """The real path of a file."""
     in_folder: bool = False
+    member: Member | None = None
+
+    def parts(self) -> "Iterator[Source | InputError]":
+        """Itself or, of an archive, each member and each fault. Members are read as they come."""
+        if not isinstance(self.item, Path) or not is_archive(self.item):
+            yield self
+            return
+        found = False
+        for member in members(self.item):
+            if isinstance(member, InputError):
+                found = True
+                yield type(member)(f"{self.name}: {member}")
+            elif _PRODUCT_NAME.fullmatch(member.name) or member.content.startswith(b"PRODUCT="):
+                found, name = True, f"{self.name}/{member.name}"
+                yield Source(Path(name), name, member=member)
+        if not found and not self.in_folder:
+            yield InputError(f"{self.name}: an archive without Envisat products")
 
     def absolute(self) -> "Source":
         """For a process with another working directory."""
@@ -90,7 +110,7 @@ class Source(NamedTuple):
         """The name and dataset of one of the `wanted` kinds of product; None if passed over."""
         try:
             item, part = self.item, (part or Wanted())._replace(unrecognised=True)
-            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part)
+            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part, self.member)
             content = content_of(dataset)
             if content not in wanted:
                 is_netcdf = self.name.lower().endswith((".nc", ".h5"))
@@ -175,7 +195,7 @@ class Sources:
                 self._passed_over.append(printable(found.name))
         if empty:
             name = printable(str(folder))
-            kind = "" if self._any_name else "GOM_*, *.N1, *.N1.gz, *.nc, *.h5 or *.bufr "
+            kind = "" if self._any_name else "GOM_*, *.N1, *.N1.gz, *.tgz, *.nc, *.h5 or *.bufr "
             self.fail(f"{name}: the folder has no {kind}file")
 
     def fail(self, message: str) -> None:
@@ -200,15 +220,18 @@ class Sources:
         self, *wanted: str, part: Wanted | None = None
     ) -> Iterator[tuple[Source, xr.Dataset]]:
         for source in self.counted():
-            try:
-                loaded = source.load(*wanted, part=part)
-            except InputError as error:
-                self.fail(str(error))
-                continue
-            if loaded:
-                yield source, loaded[1]
-            else:
-                self.pass_over(source)
+            for one in source.parts():
+                try:
+                    if isinstance(one, InputError):
+                        raise one
+                    loaded = one.load(*wanted, part=part)
+                except InputError as error:
+                    self.fail(str(error))
+                    continue
+                if loaded:
+                    yield one, loaded[1]
+                else:
+                    self.pass_over(one)
 
     def report(self, usable: int) -> dict[str, str]:
         """Attributes that list what was left out. Raises if nothing was `usable`."""

@@ -4,10 +4,12 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from typing import Literal
 
 from gomosjax._base.errors import InputError
 from gomosjax._base.recipe import Recipe
-from gomosjax._files.cross_section_files import read_cross_section
+from gomosjax._files.cross_section_files import named_or_read
+from gomosjax._files.laboratory import ALL, TABLES
 from gomosjax.lines.bands import Band
 from gomosjax.physics.spectroscopy.cross_sections import (
     EMBEDDED_GASES,
@@ -19,15 +21,19 @@ from gomosjax.physics.spectroscopy.cross_sections import (
 )
 
 _Given = CrossSection | str | os.PathLike[str]
-CrossSections = Mapping[str, _Given | Sequence[_Given]]
+CrossSections = Mapping[str, _Given | Sequence[_Given]] | Literal["laboratory"]
 Spectroscopy = CrossSection | Band
 
 
 def _read(fitted: Sequence[str], cross_sections: CrossSections) -> dict[str, CrossSection]:
     spelling, tables = {gas.lower(): gas for gas in fitted}, defaultdict(list)
+    if isinstance(cross_sections, str):
+        if cross_sections != ALL:
+            raise InputError(f"cross_sections must be a mapping by gas, or {ALL!r}")
+        cross_sections = {table.gas: name for name, table in TABLES.items() if table.gas in fitted}
     for gas, given in cross_sections.items():
         for entry in [given] if isinstance(given, CrossSection | str | os.PathLike) else given:
-            table = entry if isinstance(entry, CrossSection) else read_cross_section(entry)
+            table = entry if isinstance(entry, CrossSection) else named_or_read(gas, entry)
             tables[spelling.get(gas.lower(), gas)].append(table)
     return {gas: join_temperatures(parts) for gas, parts in tables.items()}
 

@@ -13,6 +13,7 @@ from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work, run_in_batches
 from gomosjax._driver.programs import Launcher
 from gomosjax._driver.sources import Source, Sources
+from gomosjax._files.archives import ChecksumError
 from gomosjax._files.concatenation import stack_rows
 from gomosjax._files.conventions import Status, Variables
 
@@ -56,31 +57,53 @@ def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_
     def refuse(cause: str, _: None) -> None:
         outcome.failures.append(cause)
 
-    def discard(cause: str, _: None) -> None:
-        outcome.rows, outcome.failures, outcome.usable = [], [cause], False
+    def begin(_: None) -> None:
+        before[:] = len(outcome.rows), len(outcome.failures)
 
-    def judge(_: None) -> None:
+    def discard(cause: str, _: None) -> None:
+        del outcome.rows[before[0] :], outcome.failures[before[1] :]
+        outcome.failures.append(cause)
+        outcome.usable = any(row["status"].data <= Status.FLAGGED for row in outcome.rows)
+
+    def doubt(_: None) -> None:
+        for row in outcome.rows:
+            row["status"] = row["status"].copy(data=row["status"].data.clip(Status.FLAGGED.value))
+
+    def judge(prefix: str, _: None) -> None:
         if not outcome.usable and not outcome.failures:
             what, causes = algorithm.measurement_name, count_statuses(outcome.rows)
             outcome.failures.append(f"{prefix}no {what} was retrieved ({causes})")
 
-    prefix = ""  # the readers name the file themselves
-    try:
-        if loaded := algorithm.load(source):
-            prefix = f"{loaded[0]}: "
-            for job in algorithm.prepare(*loaded):
-                if isinstance(job, InputError):
-                    yield partial(refuse, str(job)), None
-                else:
-                    yield partial(finish, job), job.work
-            yield judge, None
+    def of_part(part: Source) -> Iterator[_Step]:
+        prefix = ""  # the readers name the file themselves
+        try:
+            if loaded := algorithm.load(part):
+                prefix = f"{loaded[0]}: "
+                for job in algorithm.prepare(*loaded):
+                    if isinstance(job, InputError):
+                        yield partial(refuse, str(job)), None
+                    else:
+                        yield partial(finish, job), job.work
+                yield partial(judge, prefix), None
+        except InputError as error:
+            yield partial(discard, f"{prefix}{error}"), None
+        except Exception as error:  # one strange file must not end a mission's run
+            cause = f"{part.name}: unexpected {error!r}; this is a fault of gomosjax"
+            yield partial(discard, cause), None
+
+    def end(_: None) -> None:
+        outcome.passed_over = not (outcome.rows or outcome.failures)
+
+    before = [0, 0]  # the rows and the failures of an archive's earlier members
+    for part in source.parts():
+        if isinstance(part, InputError):
+            yield partial(refuse, str(part)), None
+            if isinstance(part, ChecksumError):
+                yield doubt, None
         else:
-            outcome.passed_over = True
-    except InputError as error:
-        yield partial(discard, f"{prefix}{error}"), None
-    except Exception as error:  # one strange file must not end a mission's run
-        cause = f"{source.name}: unexpected {error!r}; this is a fault of gomosjax"
-        yield partial(discard, cause), None
+            yield begin, None
+            yield from of_part(part)
+    yield end, None
 
 
 def outcomes(algorithm: Algorithm, sources: Iterable[Source], batch_size: int | None) -> Stream:

@@ -46,10 +46,12 @@ SCENE_TYPES = ("dark", "bright", "twilight", "straylight", "twilight_straylight"
 REFERENCE_ALTITUDE_M = 30e3
 """Where the time and place of a whole profile are taken."""
 
+SUMMARY = "input_validity"
 NO_REFERENCE_FLAG = 0x0800
 UNUSABLE_RANGE_FLAG = 0x2000
-BAD_PIXEL_FLAGS = 0x3892
-"""Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range."""
+BAD_PIXEL_FLAGS = 0x7892
+"""Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range; resampled
+from flagged data."""
 
 _AVOGADRO = 6.02214076e23
 _PHOTONS_CM2_PER_MOL_M2 = 6.02214076e19
@@ -109,6 +111,16 @@ class RecordFlag(IntFlag):
     BAD_GEOLOCATION = 4
     STAR_OFF_BAND = 8
     NO_REFERENCE_SPECTRUM = 16
+
+
+class SummaryFlag(IntFlag):
+    """What the summary of a Level 1b product says against the whole occultation."""
+
+    FEW_REFERENCE_SPECTRA = 1
+    REFERENCE_FROM_DATABASE = 2
+    NO_SOUND_DARK_CORRECTION = 4
+    SECOND_HALF_OF_TANGENT_OCCULTATION = 8
+    MODELLED_AIR = 16
 
 
 def quantity(dims: Sequence[str], values: ArrayLike, units: str, description: str) -> xr.Variable:

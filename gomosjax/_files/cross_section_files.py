@@ -4,11 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gomosjax._base.errors import InputError, printable
 from gomosjax._base.text import read_text
+from gomosjax._files.laboratory import ALL, TABLES, laboratory_cross_section
 from gomosjax._files.netcdf import NETCDF_MAGIC
 from gomosjax._files.text_table import parse_table
 from gomosjax.physics.spectroscopy.air import air_to_vacuum_nm
@@ -90,6 +92,15 @@ def read_cross_section(
         raise InputError(f"{path}: {str(error).removeprefix(source + ': ')}") from None
 
 
+def named_or_read(gas: str, given: str | os.PathLike[str], **stated: Any) -> CrossSection:
+    """A laboratory's table by its name, unless there is a file of that name."""
+    if isinstance(given, str) and given.lower() in TABLES and not os.path.isfile(given):  # noqa: PTH113
+        if stated:
+            raise InputError(f"the cross section {given} takes no options")
+        return laboratory_cross_section(gas, given.lower())
+    return read_cross_section(given, **stated)
+
+
 def read_cross_section_option(option: str) -> tuple[str, CrossSection]:
     """The gas and table of `GAS=FILE[,KEY=VALUE]...`."""
     gas, _, path = option.partition("=")
@@ -100,8 +111,8 @@ def read_cross_section_option(option: str) -> tuple[str, CrossSection]:
             raise InputError(f"{path}: unknown option {key}; there are {', '.join(_OPTIONS)}")
         given[key] = last[3].strip()
     if not gas or not path:
-        raise InputError(f"--cross-section {option}: expected GAS=FILE")
-    return gas.strip(), read_cross_section(os.path.expanduser(path), **given)  # type: ignore[arg-type]  # noqa: PTH111
+        raise InputError(f"--cross-section {option}: expected GAS=FILE, or {ALL} alone")
+    return gas.strip(), named_or_read(gas.strip(), os.path.expanduser(path), **given)  # noqa: PTH111
 
 
 def _stated(heading: list[str], columns: int) -> dict[str, str]:

@@ -2,12 +2,14 @@
 
 import os
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import xarray as xr
 
 from gomosjax._base.errors import InputError, OtherProductError, UnknownFormatError, printable
+from gomosjax._files.archives import Member, is_archive, members
 from gomosjax._files.atomic import replacing
 from gomosjax._files.cf import record_for_harp, record_with_cf
 from gomosjax._files.conventions import (
@@ -123,8 +125,9 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     """Read a product into memory, with HARP's names.
 
     Args:
-        path: `GOM_TRA_1P`, `GOM_NL__2P` or `GOM_EXT_2P` in any format version, plain or
-            gzipped; the HARP form of the first two; nadir or solar spectra in HARP's form;
+        path: `GOM_TRA_1P`, `GOM_NL__2P` or `GOM_EXT_2P` in any format version, plain, gzipped or
+            alone in a tar archive; the HARP form of the first two;
+            nadir or solar spectra in HARP's form;
             TROPOMI Level 1B; OMPS-LP Level 1G; IASI Level 1C in HARP's form or BUFR;
             a text table of bending angles; sondes, lidars, ground totals, HARMOZ,
             MLS, GOZCARDS or zonal-mean tables; or a file that `write` made. A folder of parts from
@@ -144,10 +147,31 @@ def for_users(dataset: xr.Dataset, *, lazily: bool = False) -> xr.Dataset:
     return with_coordinates(dataset, lazily=lazily) if is_rows else dataset
 
 
-def read_some(path: Path, wanted: Wanted) -> xr.Dataset:
-    """As `read`, but it may leave out what is not wanted."""
+def _read_member(member: Member, wanted: Wanted) -> xr.Dataset:
+    formats = import_module("gomosjax.occultation.readers.formats")
+    if not member.content.startswith((formats.N1_MAGIC, formats.GZIP_MAGIC)):
+        raise UnknownFormatError("not an Envisat N1 product; only those are read from archives")
+    return formats.read_envisat(BytesIO(member.content), wanted)
+
+
+def _only_member(path: Path) -> Member:
+    found = []
+    for member in members(path):
+        if isinstance(member, InputError):
+            raise member
+        if member.name.upper().startswith("GOM_") or member.name.upper().endswith(".N1"):
+            found.append(member)
+        if len(found) > 1:
+            raise InputError("an archive of several products; retrieve, convert and screen take it")
+    if not found:
+        raise OtherProductError("an archive without Envisat products")
+    return found[0]
+
+
+def read_some(path: Path, wanted: Wanted, member: Member | None = None) -> xr.Dataset:
+    """As `read`, but it may leave out what is not wanted. For a `member`, `path` only names it."""
     try:
-        dataset = _read(path, wanted)
+        dataset = _read_member(member, wanted) if member else _read(path, wanted)
     except InputError as error:
         raise type(error)(f"{printable(str(path))}: {error}") from None
     except OSError as error:
@@ -162,6 +186,8 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
         return open_parts(path)
     if path.exists() and not path.is_file():
         raise InputError("not a regular file")
+    if is_archive(path):
+        return _read_member(_only_member(path), wanted)
     with path.open("rb") as file:
         start = file.read(_SNIFFED_BYTES)
     if not start:

@@ -16,7 +16,7 @@ from gomosjax.limb.inputs import Image
 from gomosjax.limb.optics import gas_factors, to_levels
 from gomosjax.limb.paths import Paths
 from gomosjax.limb.recipe import LimbRecipe
-from gomosjax.limb.weighting_functions import log_radiance
+from gomosjax.limb.weighting_functions import log_radiance, value_and_held_jacobian
 from gomosjax.oe.covariances import exponential_matrix
 from gomosjax.oe.levenberg_marquardt import NormalEquations, levenberg_marquardt
 from gomosjax.oe.linalg import solve_positive
@@ -59,22 +59,30 @@ def fit_aerosol(
     per_sigma = used / jnp.maximum(noise, recipe.ozone.noise_floor)
     optics, gases = image.aerosol_optics.with_air(air), gas_factors(image.optics, ozone)
 
-    def misfit(state: Array) -> tuple[Array, Array]:
+    def modelled(state: Array, scene: tuple) -> Array:
+        view, paths, optics, gases = scene
         light = optics.light(paths, gases, aerosol_factor(state))
-        residual = measured - log_radiance(image.view, paths, light, state[0])[:, 0]
+        return log_radiance(view, paths, light, state[0])[:, 0]
+
+    def whitened(residual: Array) -> Array:
         level = jnp.where(image.normalised, jnp.average(residual, weights=per_sigma**2), 0.0)
-        white = per_sigma * (residual - level)
-        return white, white
+        return per_sigma * (residual - level)
 
     def equations(state: Array) -> NormalEquations:
-        (rows, own), away = jax.jacfwd(misfit, has_aux=True)(state), state - first_aerosol(recipe)
+        value, jacobian = value_and_held_jacobian(
+            modelled, state, (image.view, paths, optics, gases)
+        )
+        own, away = whitened(measured - value), state - first_aerosol(recipe)
+        rows = jax.vmap(whitened, 1, 1)(-jacobian)
         return NormalEquations(
             own @ own + away @ precision @ away,
             -own @ rows - precision @ away,
             rows.T @ rows + precision,
         )
 
-    found = levenberg_marquardt(equations, start, max_iterations=_MOST_STEPS, tolerance=_TOLERANCE)
+    found = levenberg_marquardt(
+        equations, start, max_iterations=_MOST_STEPS, tolerance=_TOLERANCE, true_hessian=False
+    )
     variance = found.covariance[0, 0]
     sigma = jnp.where(image.normalised, recipe.albedo.unknown_sigma, jnp.sqrt(variance))
     finite = jnp.isfinite(found.state).all() & jnp.isfinite(found.covariance).all()

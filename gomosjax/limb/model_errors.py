@@ -49,10 +49,16 @@ def error_patterns(
 ) -> Float[Array, "ray wavelength pattern"]:
     """`gases` are the factors on the optics'."""
     settings = recipe.model_errors
+    # A derivative holds the patterns' shapes, as it does the weighting functions, but not their size.
+    sigma = aerosol.by_albedo[0]
+    by_unit = aerosol.by_albedo / jnp.where(sigma > 0, sigma, 1.0)
+    view, paths, optics, gases, fitted, by_unit = jax.lax.stop_gradient(
+        (view, paths, optics, gases, aerosol.state, by_unit)
+    )
     log_nm = jnp.log(jnp.asarray(optics.nm) / recipe.aerosol.wavelength_nm)
 
     def model(with_aerosol: Array, albedo: Array, angstrom: Array) -> Array:
-        state = aerosol.state + with_aerosol * aerosol.by_albedo
+        state = fitted + with_aerosol * by_unit
         bluer = jnp.exp(-jnp.outer(to_levels(_ANGSTROM_KM) @ angstrom, log_nm))
         tilted = optics._replace(aerosol_per_km=optics.aerosol_per_km * bluer)
         light = tilted.light(paths, gases, aerosol_factor(state))
@@ -60,10 +66,14 @@ def error_patterns(
 
     zeros = jnp.zeros(()), jnp.zeros(()), jnp.zeros(_ANGSTROM_KM.size)
     if settings is None:
-        return jax.jacfwd(model)(*zeros)[..., None]
+        return sigma * jax.jacfwd(model)(*zeros)[..., None]
     shared, by_albedo, by_angstrom = jax.jacfwd(lambda each: model(*each))(zeros)
     at_rays = linear_weights(jnp.asarray(view.sight.tangent_km), _ALBEDO_KM)
     by_ray = settings.albedo_sigma * at_rays @ _albedo_modes(settings)
     return jnp.dstack(
-        [shared, by_albedo[..., None] * by_ray[:, None], settings.angstrom_sigma * by_angstrom]
+        [
+            sigma * shared,
+            by_albedo[..., None] * by_ray[:, None],
+            settings.angstrom_sigma * by_angstrom,
+        ]
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax._base.interpolation import cubic_weights
 from gomosjax._base.precision import require_float64
@@ -24,7 +24,7 @@ from gomosjax.limb.optics import Optics, gas_factors, to_levels
 from gomosjax.limb.paths import Paths
 from gomosjax.limb.recipe import LimbRecipe
 from gomosjax.limb.results import Diagnostics, ozone_density, reduced_chi_square
-from gomosjax.limb.weighting_functions import linearise, log_radiance
+from gomosjax.limb.weighting_functions import linearised, log_radiance
 from gomosjax.oe.levenberg_marquardt import NormalEquations, Outcome, Solution, levenberg_marquardt
 from gomosjax.oe.posterior import Posterior
 from gomosjax.oe.retrieved import Result, Retrieved
@@ -109,14 +109,14 @@ class OzoneFit(NamedTuple):
             return model, jnp.asarray(fit.image.measured.log_radiance)
 
         if state.elements.size:
-            return jax.jacfwd(both)(state.elements)
+            return jax.lax.stop_gradient(jax.jacfwd(both)(state.elements))
         none = jnp.zeros((*jnp.shape(self.image.measured.used), 0))
         return none, none
 
     def rows(
         self,
         aerosol: Float[Array, " aerosol"],
-        patterns: Float[Array, "ray wavelength pattern"],
+        patterns: Float[ArrayLike, "ray wavelength pattern"],
         state: State,
     ) -> Float[Array, "direction column"]:
         """The projected Jacobian by the state, with the misfit as a last column."""
@@ -125,7 +125,7 @@ class OzoneFit(NamedTuple):
         gases, nm = jnp.asarray(optics.gases_per_km), jnp.asarray(optics.nm)
         light = optics.light(paths, factors, aerosol_factor(aerosol))
         air = optics.air_alone(paths) if state.air.size else None
-        model = linearise(image.view, paths, light, aerosol[0] + state.albedo[0], air=air)
+        model = linearised(image.view, paths, light, aerosol[0] + state.albedo[0], air)
         by_ozone = (model.absorption * gases[:1]).swapaxes(1, 2) @ to_levels(self.recipe.state_km)
         by_others = jnp.einsum("rlw,glw->rwg", model.absorption, gases[1:])
         by_air = jnp.zeros((*model.value.shape, 0))
@@ -181,6 +181,7 @@ def retrieve_image(recipe: LimbRecipe, _: None, image: Image) -> Result:
             start,
             max_iterations=recipe.ozone.max_iterations,
             tolerance=_TOLERANCE_EACH * sigmas.size,
+            true_hessian=False,
         )
         return (aerosol.state, solution.state), solution
 

@@ -1,6 +1,8 @@
 """The radiances of one image, and their derivatives by what lies along each ray."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +58,9 @@ class View(NamedTuple):
         )
 
 
-def _local_depth(ray: RayPaths, excess: Float[Array, "point level"], ozone_per_km: Array) -> Array:
+def _local_depth(
+    ray: RayPaths, excess: Float[Array, "point level"], ozone_per_km: ArrayLike
+) -> Array:
     cell = ray.cell_km * excess
     seen = jnp.cumsum(cell[::-1], axis=0)[::-1] - cell + ray.near_km * excess
     return jnp.stack([seen, ray.sun_km * excess]) @ ozone_per_km
@@ -136,7 +140,7 @@ def linearise(
         def seen(light: Light, turned: Array, local: Array | None) -> Array:
             return along_ray(ray, light, at_points(ray, turned), local)
 
-        def by_columns(ozone_per_km: Array, slope: Array) -> Array:
+        def by_columns(ozone_per_km: ArrayLike, slope: Array) -> Array:
             assert across
             return jax.grad(
                 lambda x: jnp.vdot(slope, _local_depth(ray, across.hats @ x, ozone_per_km))
@@ -170,3 +174,34 @@ def linearise(
         None if by_excess is None else by_excess / value[:, :, None, None],
         None if by_air is None else by_air / value[:, None],
     )
+
+
+@jax.custom_jvp
+def linearised(
+    view: View, paths: Paths, light: Light, albedo: Array, air: Light | None
+) -> WeightingFunctions:
+    """As `linearise`, but a derivative of it holds the weighting functions fixed.
+
+    Theirs is a second derivative of the diffuse light, which takes too long to compile.
+    """
+    return linearise(view, paths, light, albedo, air=air)
+
+
+@linearised.defjvp
+def _value_alone(primals: tuple, tangents: tuple) -> tuple[WeightingFunctions, WeightingFunctions]:
+    found = linearised(*primals)
+    _, change = jax.jvp(log_radiance, primals[:4], tangents[:4])
+    return found, jax.tree.map(jnp.zeros_like, found)._replace(value=change)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def value_and_held_jacobian(model: Callable, state: Array, scene: Any) -> tuple[Array, Array]:
+    """`model(state, scene)` and its Jacobian by the state, which a derivative holds likewise."""
+    jacobian, value = jax.jacfwd(lambda x: (model(x, scene),) * 2, has_aux=True)(state)
+    return value, jacobian
+
+
+@value_and_held_jacobian.defjvp
+def _without_jacobian(model: Callable, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    value, jacobian = value_and_held_jacobian(model, *primals)
+    return (value, jacobian), (jax.jvp(model, primals, tangents)[1], jnp.zeros_like(jacobian))

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 import jax
+import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
@@ -21,7 +22,7 @@ from gomosjax._driver.spectroscopy import (
     choose_cross_sections,
     provenance,
 )
-from gomosjax._files.conventions import Variables
+from gomosjax._files.conventions import SummaryFlag, Variables
 from gomosjax._files.products import LEVEL1B, Wanted, content_of, read
 from gomosjax.lines.bands import read_bands
 from gomosjax.occultation.band_tables import band_optics
@@ -29,7 +30,7 @@ from gomosjax.occultation.error_budget import systematic_errors
 from gomosjax.occultation.function import Inputs, RetrievalFunction
 from gomosjax.occultation.inputs import Tables, tabulate
 from gomosjax.occultation.level1.prepare import Prepared, check_variables, prepare
-from gomosjax.occultation.level1.records import split_occultations
+from gomosjax.occultation.level1.records import Records, split_occultations
 from gomosjax.occultation.line_absorption import NM_PER_CM, LineOptics
 from gomosjax.occultation.product import Extras, profile_row
 from gomosjax.occultation.recipe import DEFAULT_RECIPE, OccultationRecipe
@@ -45,6 +46,14 @@ def profile_jobs(
     for number, part in enumerate(parts, start=1):
         label = name if len(parts) == 1 else f"{name}, occultation {number}"
         try:
+            if (
+                SummaryFlag.SECOND_HALF_OF_TANGENT_OCCULTATION
+                in Records(part, np.arange(0)).summary
+            ):
+                raise InputError(
+                    "it is the second half of a tangent occultation, which has no sound reference "
+                    "spectrum; ESA's Level 2 processor rejects those too"
+                )
             job = start(part)
         except InputError as error:
             yield InputError(f"{label}: {error}")

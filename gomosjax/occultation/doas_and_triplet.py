@@ -104,7 +104,7 @@ def triplet_share(
 ) -> Float[Array, ""]:
     """The triplet's weight in the blend with the fitted column.
 
-    The ATBD (3.2) weighs both by their variances, and gives the fit an assumed systematic error. The
+    The ATBD (3.2) weighs both by their variances, with an assumed systematic error of the fit. The
     triplet only uses some of the fit's own pixels, though, so its noise can take nothing from the
     fit's. It helps only against the fit's systematic error, which is no larger than the aerosol can
     make it, and it has an aerosol error of its own. `aerosol_variances` holds those two.

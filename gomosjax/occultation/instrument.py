@@ -45,6 +45,8 @@ class Instrument:
     exposure_s: float = on_host()
     slit_fwhm_nm: float = on_host()
     infrared_slit_fwhm_nm: float = on_host()
+    wavelength_medium: Literal["vacuum", "air"] = on_host()
+    add_stated_shift: bool = on_host()
     unusable_nm: tuple[float, ...] = on_host()
     ccds: tuple[tuple[float, float, int], ...] = on_host()
     blue_photometer_nm: tuple[float, float]

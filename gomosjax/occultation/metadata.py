@@ -6,7 +6,9 @@ import numpy as np
 
 from gomosjax._files.conventions import (
     SCENE_TYPES,
+    SUMMARY,
     Status,
+    SummaryFlag,
     Variables,
     bit_field,
     enumeration,
@@ -66,6 +68,11 @@ def of_place(
     }
 
 
+def is_doubted(view: View) -> bool:
+    """Whether the input's summary casts doubt on its transmissions."""
+    return bool(view.records.summary & ~SummaryFlag.MODELLED_AIR)
+
+
 def of_occultation(view: View, obliquity_deg: float) -> Variables:
     records = view.records
     given = {name: records[name].item() for name in _UNKNOWN if name in records}
@@ -82,7 +89,8 @@ def of_occultation(view: View, obliquity_deg: float) -> Variables:
         given["obliquity"] = np.nan
     variables = of_place(time, *place, given)
     if instrument.is_gomos:
-        return variables
+        meaning = "from the summary of the Level 1b product"
+        return variables | {SUMMARY: bit_field((), records.summary, SummaryFlag, meaning)}
     variables["star_id"].attrs["description"] = "as in the input; 0 if unknown"
     return {
         **{n: v for n, v in variables.items() if instrument.source == "star" or n not in _OF_STARS},

@@ -1,7 +1,7 @@
 """The state of a joint fit, its prior, and the columns that it puts along each ray.
 
-The state is the profiles, and what else shapes the spectra: the colour of the aerosol, the
-errors that rays share, the grey error of the photometer correction, and any interferer's columns. Each
+The state is the profiles, and what else shapes the spectra: the colour of the aerosol, the errors
+that rays share, the grey error of the photometer correction, and any interferer's columns. Each
 element is its mean plus a root of its covariance times free coordinates of unit variance.
 """
 
@@ -32,7 +32,7 @@ _LEAST_GREY_VARIANCE = 1e-12
 
 
 def _correlation_root(paths: Paths, correlation_km: float) -> Float[Array, "level node"]:
-    """Of an exponential correlation. Beyond `_MOST_NODES` rays, a profile is linear between nodes."""
+    """Of an exponential correlation. With many rays, a profile is linear between fewer nodes."""
     level_km, used = paths.levels
     if level_km.size <= _MOST_NODES:
         return exponential_root(level_km, correlation_km)

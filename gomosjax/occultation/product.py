@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import RetrievalWarning
 from gomosjax._driver.spectroscopy import COLUMN_UNITS, Spectroscopy
@@ -25,7 +26,7 @@ from gomosjax._files.layout import LEVELS, retrieved_variables, with_elements
 from gomosjax.occultation.aerosol_spectrum import spectrum_variables
 from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View
 from gomosjax.occultation.level1.prepare import Prepared
-from gomosjax.occultation.metadata import of_occultation, of_outcome
+from gomosjax.occultation.metadata import is_doubted, of_occultation, of_outcome
 from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
 from gomosjax.occultation.results import Diagnostics
 from gomosjax.oe.retrieved import Result, Retrieved
@@ -38,6 +39,7 @@ SHIFT, STRENGTH = "fitted_wavelength_shift", "scintillation_strength"
 _SPECTRA = ("vertical", "spectral")
 _SLANT_DEPTH = "aerosol_slant_optical_depth"
 _RANDOM = "1 sigma of noise, and of scintillation as far as the recipe models it"
+_LARGE_SHIFT_NM, _SHIFT_SIGMAS = 0.05, 4.0
 _AIR_PATH_CM = 5.2e7  # a slant column over the density at its tangent point: root of 2 pi R H
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.15, 2.0
 _NEGATIVE_LAYER_KM, _NEGATIVE_TOP_KM, _NEGATIVE_RAYS = 8.0, 45.0, 5
@@ -171,6 +173,11 @@ def _columns(
     return variables
 
 
+def is_shifted(shift_nm: ArrayLike, sigma_nm: ArrayLike) -> np.ndarray:
+    """Whether a fitted shift is too large for a linear correction, and beyond doubt."""
+    return np.abs(shift_nm) > np.maximum(_LARGE_SHIFT_NM, _SHIFT_SIGMAS * np.asarray(sigma_nm))
+
+
 def _of_model(result: Diagnostics, recipe: OccultationRecipe, good: np.ndarray) -> Variables:
     """What was fitted beside the profiles."""
     variables = spectrum_variables(recipe, result.aerosol, good) if result.aerosol else {}
@@ -254,7 +261,11 @@ def profile_row(
     doubts = _aerosol_doubts(prepared.view, background | columns)
 
     variables = {
-        **of_outcome(source, failed=not good.any(), flagged=bool(flags.any() or doubts)),
+        **of_outcome(
+            source,
+            failed=not good.any(),
+            flagged=bool(flags.any() or doubts or is_doubted(prepared.view)),
+        ),
         **of_occultation(prepared.view, float(result.obliquity_deg)),
         **background,
         "chi_square": quantity(

@@ -14,7 +14,8 @@ from gomosjax.occultation.paths import Paths, trace_paths
 from gomosjax.occultation.photometer_correction import Correction, correct_scintillation
 from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
 from gomosjax.occultation.two_step import retrieve_in_two_steps
-from gomosjax.oe.retrieved import Result
+from gomosjax.occultation.vertical_inversion import lower_end_error
+from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.physics.rays.refraction import CM_PER_KM
 
 _OBLIQUITY_ALTITUDE_KM = 35.0
@@ -24,6 +25,10 @@ def _obliquity_deg(occultation: Occultation, paths: Paths) -> Array:
     vertical_km_s = (paths.geometry.end_km - paths.geometry.start_km) / occultation.exposure_s
     obliquity = jnp.degrees(jnp.arctan2(occultation.sideways_km_s, vertical_km_s))
     return jnp.interp(_OBLIQUITY_ALTITUDE_KM, paths.levels.position, obliquity)
+
+
+def _with_error(profile: Retrieved, error: Array) -> Retrieved:
+    return profile._replace(covariance=profile.covariance + jnp.outer(error, error))
 
 
 @jax.jit
@@ -50,12 +55,15 @@ def retrieve_occultation(
         else:
             result = method(recipe, tables, occultation, paths, correction)
     profiles = dict(result.retrieved)
+    if not recipe.lines and not (recipe.joint and recipe.joint.own_prior == "kept"):
+        for name in (species.name for species in recipe.retrieved):
+            error = lower_end_error(profiles[name], paths.levels.position)
+            profiles[name] = _with_error(profiles[name], error)
     if AEROSOL in profiles:
         profiles[AEROSOL] = profiles[AEROSOL].scaled(CM_PER_KM)
     if isinstance(tables, Tables) and "NO2" in profiles:
-        no2 = profiles["NO2"]
-        error = tables.is_embedded["NO2"] * recipe.systematic.embedded_no2 * no2.value
-        profiles["NO2"] = no2._replace(covariance=no2.covariance + jnp.outer(error, error))
+        share = tables.is_embedded["NO2"] * recipe.systematic.embedded_no2
+        profiles["NO2"] = _with_error(profiles["NO2"], share * profiles["NO2"].value)
     return result._replace(
         retrieved=profiles,
         diagnostics=result.diagnostics._replace(

@@ -1,13 +1,13 @@
 """The strength of the uncorrected scintillation, from an occultation's own residuals.
 
-A ray's covariance is C = noise + v S, with the recipe's scintillation S and an unknown factor v. Once
-the columns are fitted, minus twice the logarithm of the restricted likelihood of v is Q + L, where
+A ray's covariance is C = noise + v S, with the recipe's scintillation S and an unknown factor v.
+With the columns free, minus twice the logarithm of the restricted likelihood of v is Q + L, where
 
     Q = the chi-square that the fit leaves,    L = ln det C + ln det(J' C^-1 J).
 
-One step of Fisher's scoring from v = 1 gives 1 + (Q' + L') / L'', with the information -L'' / 2. It is
-a quadratic form of the residuals, and unbiased whatever v is (Rao's MINQUE), so the estimates of
-several rays can simply be averaged.
+One step of Fisher's scoring from v = 1 gives 1 + (Q' + L') / L'', with the information -L'' / 2.
+It is a quadratic form of the residuals, and unbiased whatever v is (Rao's MINQUE), so the estimates
+of several rays can simply be averaged.
 """
 
 import jax

@@ -3,6 +3,7 @@
 It is about GOMOS alone. Of another sensor's profiles, only the flagged levels are removed.
 """
 
+import re
 from collections.abc import Iterator
 from enum import IntFlag
 
@@ -21,6 +22,7 @@ from gomosjax._files.conventions import (
     to_seconds,
     values_in,
 )
+from gomosjax.occultation.aerosol_spectrum import ANGSTROM
 from gomosjax.occultation.instrument import GOMOS
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, modelled_background
 from gomosjax.physics.atmosphere.geodesy import solar_zenith_angle_deg
@@ -201,7 +203,12 @@ def screen_profiles(profiles: xr.Dataset) -> xr.Dataset:
         code = np.where(present & (code <= len(RULES)), code, 0)
         earlier = known.on_levels(f"{name}_screening", level=level)
         code = np.where(earlier > 0, earlier, code)
-        kin = (name, "pressure", "number_density") if name == "temperature" else (name,)
+        kin: tuple[str, ...] = (
+            (name, "pressure", "number_density") if name == "temperature" else (name,)
+        )
+        if species == "aerosol":  # with its spectrum
+            pattern = rf"{name}_\d+nm|{ANGSTROM}"
+            kin = (name, *(str(n) for n in profiles if re.fullmatch(pattern, str(n))))
         for part in (base + suffix for base in kin for suffix in ("", "_uncertainty")):
             if part in profiles:
                 values = np.where(code == 0, known.on_levels(part, level=level), np.nan)

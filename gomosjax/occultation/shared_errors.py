@@ -5,7 +5,7 @@ Each changes a ray's optical depth by an amplitude times a spectral pattern:
     air          the error of the air column        times the Rayleigh cross section
     temperature  the error where the ozone lies     times d(optical depth) / d(temperature)
     cold ozone   the coldness of the ozone          times what the embedded table lacks of it
-    O2-O2        its column, if it has no table     times a rough shape of its bands
+    O2-O2        its column                         times rough shapes of the bands without a table
     wavelength   one shift for all rays and pixels  times d(optical depth) / d(wavelength)
 
 One ray can hardly tell these from its columns, but the errors are smooth in altitude, so many rays
@@ -83,7 +83,7 @@ class SharedErrors(NamedTuple):
         singles = jnp.stack(
             [
                 lacking * tables.is_embedded["O3"] * coldness,
-                lacking * ("O4" not in tables.names) * pairs,
+                lacking * pairs,
                 jnp.full(pairs.size, recipe.spectral.shift_sigma_nm),
             ],
             axis=1,
@@ -122,6 +122,6 @@ def reference_covariance(
 def shift_and_uncertainty(
     recipe: OccultationRecipe, shift_nm: Array, variance: Array, inflation: Array
 ) -> Float[Array, " 2"]:
-    """`inflation` acts on the noise in the posterior `variance`, and not on what the prior leaves."""
+    """`inflation` acts on the noise in `variance`, and not on what the prior leaves."""
     noise_share = 1 - variance / (recipe.spectral.shift_sigma_nm**2 + 1e-30)
     return jnp.stack([shift_nm, jnp.sqrt(variance * (1 + (inflation - 1) * noise_share) + 1e-30)])

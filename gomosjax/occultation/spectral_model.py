@@ -193,6 +193,8 @@ class Patterns(NamedTuple):
         assert pixels.cross_sections and slopes.cross_sections
         cold_cm2 = -cold_ozone_loss(pixels.nominal_nm) * pixels.cross_sections[ozone][-1]
         o4 = 1e46 * rough_o4_cm5(pixels.nominal_nm)
+        if "O4" in tables.names:
+            o4 *= pixels.cross_sections[tables.names.index("O4")][-1] == 0
         return cls(pixels, slopes.cross_sections, ozone, cold_cm2, o4)
 
     def of_ray(self, ray: Ray, columns: Float[Array, " unknown"]) -> Float[Array, "_ pixel"]:

@@ -27,6 +27,7 @@ from gomosjax.oe.retrieved import Retrieved
 from gomosjax.oe.target_resolution import gain_matrix, kernel_width, tune_strength
 
 _CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
+_END_REACH = 0.25  # of a kernel's width
 _FURTHEST_KM = 250.0  # keeps the shape from underflowing on padded levels
 _AIR_SCALE_HEIGHT_KM = 7.0
 
@@ -79,6 +80,17 @@ class VerticalInversion(NamedTuple):
             averaging_kernel=kernel,
             resolution_km=kernel_width(kernel, paths.levels),
         )
+
+
+def lower_end_error(profile: Retrieved, level_km: Float[Array, " level"]) -> Float[Array, " level"]:
+    """The smoothing error that the lowest levels have beyond all others, at one sigma.
+
+    With no rays below them, the penalty on curvature continues the slope from above. The profile
+    may as well level off or turn, as ozone does at the tropopause. This is the difference.
+    """
+    reach_km = _END_REACH * jnp.interp(level_km[0] + 2.0, level_km, profile.resolution_km)
+    rise = jnp.interp(level_km[0] + reach_km, level_km, profile.value) - profile.value[0]
+    return rise * jnp.exp(-(level_km - level_km[0]) / reach_km)
 
 
 class _Aim(NamedTuple):

@@ -80,6 +80,7 @@ class _Policy(NamedTuple):
     damping: float | None
     caution: float
     history: bool
+    true_hessian: bool
 
 
 def levenberg_marquardt(
@@ -92,6 +93,7 @@ def levenberg_marquardt(
     damping: float | None = 0.0,
     caution: float = 0.0,
     history: bool = False,
+    true_hessian: bool = True,
 ) -> Solution:
     """Minimise a sum of squares, with Marquardt's scaling of the damping.
 
@@ -121,10 +123,14 @@ def levenberg_marquardt(
         caution: This times dx' S^-1 dx is added to the diagonal of the Hessian, for a state
             of order one. It fades near the minimum. Steps are then kept to order one too.
         history: Keep the cost after each iteration.
+        true_hessian: Without it, derivatives use Gauss-Newton's, as Rodgers's gain does. They are
+            then exact only where the residuals vanish, but need no second derivative of the model.
     """
     require_float64()
     start = jax.lax.stop_gradient(start)
-    policy = _Policy(max_iterations, tolerance, cost_tolerance, damping, caution, history)
+    policy = _Policy(
+        max_iterations, tolerance, cost_tolerance, damping, caution, history, true_hessian
+    )
     return _minimise(eqx.filter_closure_convert(linearise, start), start, policy=policy)
 
 
@@ -250,17 +256,21 @@ def _follow_minimum(primals: Any, tangents: Any, *, policy: _Policy) -> tuple[So
         return jax.grad(lambda x: function(x).cost)(at)
 
     covariance = jnp.where(good, solution.covariance, unit)
-    root = cholesky(covariance)
-    _, along = jax.linearize(lambda at: cost_gradient(linearise, at), state)
-    _, push = eqx.filter_jvp(cost_gradient, (linearise,), (change,))
-    white_move = jax.lax.custom_linear_solve(
-        lambda white: jnp.where(good, root.T @ along(root @ white), white),
-        jnp.where(good, -root.T @ push, 0.0),
-        lambda product, right: cg(product, right, tol=_DERIVATIVE_ACCURACY)[0],
-        symmetric=True,
-    )
-    move = root @ white_move
-    _, equations = eqx.filter_jvp(lambda f, x: f(x), (linearise, state), (change, move))
+    if policy.true_hessian:
+        root = cholesky(covariance)
+        _, along = jax.linearize(lambda at: cost_gradient(linearise, at), state)
+        _, push = eqx.filter_jvp(cost_gradient, (linearise,), (change,))
+        white_move = jax.lax.custom_linear_solve(
+            lambda white: jnp.where(good, root.T @ along(root @ white), white),
+            jnp.where(good, -root.T @ push, 0.0),
+            lambda product, right: cg(product, right, tol=_DERIVATIVE_ACCURACY)[0],
+            symmetric=True,
+        )
+        move = root @ white_move
+        _, equations = eqx.filter_jvp(lambda f, x: f(x), (linearise, state), (change, move))
+    else:
+        _, equations = eqx.filter_jvp(lambda f: f(state), (linearise,), (change,))
+        move = covariance @ equations.gradient
     moved = move, -covariance @ equations.hessian @ covariance, equations.cost
     tangents = [jnp.where(good, x, 0.0) for x in moved]
     held = map(jnp.zeros_like, (solution.cost_history, solution.last_step))

@@ -31,7 +31,6 @@ from gomosjax.thermal.recipe import Priors, ThermalRecipe
 W_M2_PER_W_CM2 = 100.0
 """From W/(cm2 sr cm-1), which FORLI's limits are in, to W/(m2 sr m-1)."""
 SURFACE, WATER = "surface_temperature", "H2O_column_number_density"
-_TOLERANCE = 0.01
 _OWN = LAYERS + 2  # the size of FORLI's own state
 
 
@@ -119,7 +118,7 @@ def retrieve_emission(recipe: ThermalRecipe, optics: Optics, pixel: Pixel) -> Re
         linearise,
         jnp.zeros(len(basis)),
         max_iterations=recipe.spectral.max_iterations,
-        tolerance=_TOLERANCE,
+        tolerance=recipe.spectral.tolerance,
     )
     fitted, jacobian = whitened(solution.state)
     rows = jacobian @ basis

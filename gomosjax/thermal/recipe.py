@@ -17,9 +17,16 @@ class Spectral:
     oversampling: int
     wing_per_cm: float = on_host()
     max_iterations: int
+    tolerance: float
 
     def __post_init__(self) -> None:
-        require_within(self, oversampling=(5, 1000), wing_per_cm=(1, 100), max_iterations=(1, 200))
+        require_within(
+            self,
+            oversampling=(5, 1000),
+            wing_per_cm=(1, 100),
+            tolerance=(1e-12, 1),
+            max_iterations=(1, 200),
+        )
         first, last = self.range_per_cm
         if not (first >= 750 and first + 3 <= last <= min(first + 150, 1250)):
             raise InputError("range_per_cm must span 3 to 150 cm-1, within 750-1250")

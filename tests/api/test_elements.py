@@ -165,7 +165,9 @@ def test_pointing_joins_a_limb_recipe(measured):
     pointing = Added(Variable("pointing", "km"), "tangent_km", 1.0)
     found = retrieve([images, lower], recipe={"extends": "omps-nasa", "elements": [pointing]})
     measured(f"{found.pointing.values} +- {found.pointing_uncertainty.values} km")
-    assert (found.status == 0).all() and (found.pointing_uncertainty < 1).all()
+    # With the pointing free, some levels lean on the prior and are flagged for it.
+    assert (found.status <= 1).all() and (found.chi_square < 1).all()
+    assert (found.pointing_uncertainty < 1).all()
     assert (abs(found.pointing - [0, 0.3]) < found.pointing_uncertainty).all()
 
 

@@ -167,6 +167,8 @@ def test_gradient_matches_finite_differences(geometry, band, measured):
     if geometry == "nadir":
         tight = {"max_iterations": 30, "state_tolerance": 1e-12}
         options = {"recipe": {"extends": "godfit", "iteration": tight}}
+    elif geometry == "thermal":
+        options["recipe"] = FORLI | {"spectral": FORLI["spectral"] | {"tolerance": 1e-12}}
     given = measurements[-1] if geometry == "temperature" else measurements[-1].isel(time=[0])
     function, inputs = differentiable(given, **options)
     at = jax.tree.map(jnp.asarray, (inputs, function.recipe))
@@ -187,16 +189,17 @@ def test_optax_tunes_the_smoothing_of_a_shipped_recipe(measured):
     """A faint star is noisy at 2 km. The tuned width is scored on other noise."""
     scenes = [gomosjax.simulate(star_magnitude=2.5, seed=seed) for seed in range(4)]
     pairs = [differentiable(scene.level1b, recipe="ipf6") for scene in scenes]
-    truth, km = scenes[0].truth.isel(time=0), pairs[0][1].tangent_km
-    true = np.interp(km, truth.altitude / 1e3, truth.O3_number_density)
-    scored = np.flatnonzero((km > 22) & (km < 50))
+    truth = scenes[0].truth.isel(time=0)
+    true_profile = truth.altitude.values / 1e3, truth.O3_number_density.values
 
     @jax.jit
     @jax.value_and_grad
     def squared_error(log_width, function, inputs):
         changes = {"species": {"O3": {"resolution_km": [[30.0, jnp.exp(log_width)]]}}}
-        ozone = function(inputs, changes).value["O3"]
-        return jnp.mean((ozone[scored] / true[scored] - 1) ** 2)
+        km = inputs.tangent_km
+        scored = (km > 22) & (km < 50)
+        ozone = jnp.where(scored, function(inputs, changes).value["O3"], 0.0)
+        return jnp.mean((ozone / jnp.interp(km, *true_profile) - 1) ** 2, where=scored)
 
     start = log_width = jnp.log(2.0)
     up, down = (squared_error(start + step, *pairs[0])[0] for step in (1e-5, -1e-5))

@@ -1,5 +1,6 @@
 """Every field that we read, against the reader that ESA's format definitions drive."""
 
+import io
 import json
 import re
 import subprocess
@@ -32,7 +33,7 @@ def is_relative_error(version, key):
 
 
 def compare(path):
-    product, count = read_product(path), 0
+    product, count = read_product(io.BytesIO(path.read_bytes())), 0
     for node, keys in HEADER_KEYS.items():
         header = codadump(path, node, "-d")
         assert [product.header.integer(k, least=-9999) for k in keys] == [

@@ -1,6 +1,7 @@
 """Damage gives an error that names the file, or a result; never a crash, a hang or a lost batch."""
 
 import gzip
+import io
 import re
 import warnings
 from contextlib import suppress
@@ -57,7 +58,7 @@ def test_damage_is_named(level1b_file, tmp_path, cause):
 
 def mutate(data, source, path):
     """Overwrite a few bytes where they matter: in the headers, or in a field that is read."""
-    product = read_product(source)
+    product = read_product(io.BytesIO(source.read_bytes()))
     content, layouts = bytearray(product.content), LAYOUTS[product.kind, product.version]
     header_end = 1247 + product.header.integer("SPH_SIZE")
     for _ in range(data.draw(st.integers(1, 4))):

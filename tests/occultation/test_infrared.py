@@ -99,7 +99,9 @@ def test_o2_from_hapis_cross_sections(error, weather_k, hapi, line_files, measur
 
 
 @pytest.mark.slow
-def test_water_from_made_up_lines(hapi, water, measured):
+def test_water_from_hitran2020_and_hapis_cross_sections(hapi, shared, measured):
+    water = shared / "data/spectroscopy/hitran/H2O_hitran2020_10400-10900.par"
+
     def mixing_ratio(km):
         return 1e-6 * (2.5 + 5 * np.exp(-(((km - 38) / 12) ** 2)) + 60 * np.exp(-(km - 10) / 1.5))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from gomosjax._files.conventions import SummaryFlag
 from gomosjax.occultation.level1.records import Records
 from gomosjax.physics.atmosphere.background import (
     ALTITUDE_KM,
@@ -68,4 +69,6 @@ def air_of(records: Records, time: np.datetime64, latitude_deg: float, longitude
     temperature_k[below] = hydrostatic_temperature_k(
         ALTITUDE_KM[below], density_cm3[below], temperature_k[below][-1], latitude_deg
     )
-    return Air(Background(density_cm3, temperature_k), from_file=True)
+    # Its rays were traced in this air, so it is kept even if it is only a model's.
+    analysed = SummaryFlag.MODELLED_AIR not in records.summary
+    return Air(Background(density_cm3, temperature_k), analysed, density_from_file=analysed)

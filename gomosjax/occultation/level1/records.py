@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import to_seconds, values_in
+from gomosjax._files.conventions import SUMMARY, SummaryFlag, to_seconds, values_in
 
 LONGEST_GAP_S = 20.0
 _ONE_PER_OCCULTATION = (
     "datetime_length", "orbit_index", "scene_type", "star_id", "star_magnitude", "star_temperature",
     "ray_delay", "ray_wavelength", "wavelength", "photometer_wavelength", "reference_spectrum",
-    "background_altitude", "background_air_density",
+    "background_altitude", "background_air_density", SUMMARY,
 )  # fmt: skip
 _ONE_PER_RECORD = (
     "datetime_start", "index", "validity", "altitude", "latitude", "longitude", "sensor_altitude",
@@ -75,3 +75,9 @@ class Records:
     def _chosen(self, name: str, values: np.ndarray) -> np.ndarray:
         dims = self.level1b.variables[name].dims
         return values.take(self.rows, dims.index("time")) if "time" in dims else values
+
+    @property
+    def summary(self) -> SummaryFlag:
+        """No flag is raised in a dataset that has no summary."""
+        given = np.nan_to_num(self.level1b.variables[SUMMARY].values) if SUMMARY in self else 0
+        return SummaryFlag(int(np.max(given)) & sum(SummaryFlag))

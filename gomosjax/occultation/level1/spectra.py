@@ -92,11 +92,13 @@ def _spikes(
         yield ray[found], left[found] + step
 
 
-def _vacuum_nm(records: Records) -> np.ndarray:
+def _vacuum_nm(records: Records, instrument: Instrument) -> np.ndarray:
     if records.level1b.variables["wavelength"].dims != ("spectral",):
         raise InputError("wavelength must lie on spectral")
     nominal_nm = records.values_in("wavelength", "nm")
-    medium = str(records.level1b.attrs.get("wavelength_medium", "vacuum")).lower()
+    medium = str(
+        records.level1b.attrs.get("wavelength_medium", instrument.wavelength_medium)
+    ).lower()
     if medium not in ("air", "vacuum"):
         raise InputError(f"its wavelength_medium must be air or vacuum, not {medium!r}")
     return air_to_vacuum_nm(nominal_nm) if medium == "air" else nominal_nm
@@ -122,7 +124,7 @@ def _check_listed(pixel_nm: np.ndarray, instrument: Instrument) -> None:
 
 def usable_spectra(records: Records, recipe: OccultationRecipe) -> Spectra:
     """The fitted range by increasing wavelength; a pixel that cannot be used has no weight."""
-    nominal_nm, instrument = _vacuum_nm(records), recipe.instrument
+    nominal_nm, instrument = _vacuum_nm(records, recipe.instrument), recipe.instrument
     first_nm, last_nm = recipe.spectral.range_nm
     pixels = np.flatnonzero((nominal_nm >= first_nm) & (nominal_nm <= last_nm))
     pixels = pixels[np.argsort(nominal_nm[pixels], kind="stable")]
@@ -162,7 +164,7 @@ def usable_spectra(records: Records, recipe: OccultationRecipe) -> Spectra:
     shift_nm = chosen("wavelength_shift", float)
     if "wavelength_shift" in records:
         shift_nm *= scale_of(records.level1b, "wavelength_shift", "nm")
-    shift_nm[np.isnan(shift_nm)] = 0.0
+    shift_nm[np.isnan(shift_nm) | (not instrument.add_stated_shift)] = 0.0
     # Some of GOMOS's flags are harmless. What those of another sensor mean is not known.
     usable = real & ((flags & BAD_PIXEL_FLAGS if instrument.is_gomos else flags) == 0)
     most_nm = MARGIN_NM / 2 if recipe.lines else _LARGEST_SHIFT_NM

@@ -5,7 +5,6 @@ import re
 import zlib
 from dataclasses import dataclass
 from io import BufferedIOBase
-from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +15,7 @@ MAIN_HEADER_BYTES = 1247
 DESCRIPTOR_BYTES = 280
 MOST_BYTES = 100_000_000  # about 2200 spectra; a long occultation has a few hundred
 _MOST_DESCRIPTORS = 200
+_SAME_TIME_S = 0.1  # exposures are 0.5 s apart
 
 GZIP_MAGIC = b"\x1f\x8b"
 N1_MAGIC = b'PRODUCT="'
@@ -70,11 +70,8 @@ class Product:
             return False
         return descriptor.integer("NUM_DSR") > 0
 
-    def records(self, name: str, count: int | None = None) -> Records:
-        """The fields of a data set in physical units, with times in seconds since 2000.
-
-        If `count` is given, the set must have that many records, or one closing record more.
-        """
+    def records(self, name: str) -> Records:
+        """The fields of a data set in physical units, with times in seconds since 2000."""
         if not self.has(name):
             raise InputError(f"the data set {name} is missing or has no records")
         layout, descriptor = LAYOUTS[self.kind, self.version][name], self.descriptors[name]
@@ -88,9 +85,7 @@ class Product:
             self.content
         ):
             raise InputError(f"{name} claims {found} records at byte {offset}, which do not fit")
-        if count is not None and found not in (count, count + 1):
-            raise InputError(f"{name} has {found} records, not {count}")
-        raw = np.frombuffer(self.content, layout.dtype, count or found, offset)
+        raw = np.frombuffer(self.content, layout.dtype, found, offset)
         pixels = slice(self.pixels.start, self.pixels.stop)
         return {
             key: _physical(raw[key][:, pixels] if field.length == PIXELS else raw[key], field.scale)
@@ -99,7 +94,25 @@ class Product:
 
     def record(self, name: str) -> Records:
         """The one record of a global data set."""
-        return {key: values[0] for key, values in self.records(name, 1).items()}
+        return {key: values[0] for key, values in self.records(name).items()}
+
+    def records_at(self, name: str, seconds: np.ndarray) -> Records:
+        """The records of a data set that have these times. Any data set may lack some.
+
+        Where it does, the field `absent` is true, and the numbers that can be are NaN.
+        """
+        records = self.records(name)
+        own = records["dsr_time"]
+        order = np.argsort(own, kind="stable")
+        nearest = order[np.searchsorted(own[order], seconds - _SAME_TIME_S).clip(max=own.size - 1)]
+        absent = np.abs(own[nearest] - seconds) > _SAME_TIME_S
+        if absent.all():
+            raise InputError(f"no record of {name} has the time of a measurement")
+        if absent.any() or not np.array_equal(nearest, np.arange(own.size)):
+            records = {key: values[nearest] for key, values in records.items()}
+            for values in records.values():
+                values[absent] = np.nan if values.dtype.kind == "f" else 0
+        return records | {"dsr_time": seconds, "absent": absent}
 
 
 def _physical(stored: np.ndarray, scale: float | None) -> np.ndarray:
@@ -113,17 +126,16 @@ def _physical(stored: np.ndarray, scale: float | None) -> np.ndarray:
     return stored.astype(np.int32)
 
 
-def read_product(path: Path) -> Product:
+def read_product(file: BufferedIOBase) -> Product:
     """Read a plain or gzipped file, checking each size before anything is read on its word."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == GZIP_MAGIC
-        file.seek(0)
-        try:
-            return _read(gzip.GzipFile(fileobj=file) if zipped else file)
-        except EOFError:
-            raise InputError("truncated: the gzip stream ends early") from None
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"damaged gzip stream: {error}") from None
+    zipped = file.read(2) == GZIP_MAGIC
+    file.seek(0)
+    try:
+        return _read(gzip.GzipFile(fileobj=file) if zipped else file)
+    except EOFError:
+        raise InputError("truncated: the gzip stream ends early") from None
+    except (gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"damaged gzip stream: {error}") from None
 
 
 def _read(stream: BufferedIOBase) -> Product:

@@ -1,5 +1,6 @@
 """The formats of occultations, as `read` asks for them."""
 
+from io import BufferedIOBase
 from pathlib import Path
 
 import xarray as xr
@@ -17,7 +18,12 @@ _LEVEL2_READERS = {"GOM_NL__2P": read_profiles, "GOM_EXT_2P": read_fitted_spectr
 def read_if_envisat(path: Path, start: bytes, wanted: Wanted) -> xr.Dataset | None:
     if not start.startswith((N1_MAGIC, GZIP_MAGIC)):
         return None
-    product = read_product(path)
+    with path.open("rb") as file:
+        return read_envisat(file, wanted)
+
+
+def read_envisat(file: BufferedIOBase, wanted: Wanted) -> xr.Dataset:
+    product = read_product(file)
     if product.kind != "GOM_TRA_1P":
         return _LEVEL2_READERS[product.kind](product)
     product = narrowed(product, wanted.range_nm) if wanted.range_nm else product

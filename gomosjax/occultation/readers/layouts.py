@@ -60,6 +60,11 @@ def _summary(size: int, version: int) -> Layout:
         {"obs_illum_cond": Field(18, "u1")} if version else {"limb_flag": Field(25, "u1")}
     )
     fields = {"no_valid": Field(0, "u1"), "no_ref_star": Field(7, "u1"), **illumination}
+    if size in (76, 110):  # of Level 1b
+        first = 14 if version else 22
+        fields |= {"no_ref_star_comp": Field(5, "u1"), "ref_star_db": Field(6, "u1")}
+        for index, name in enumerate(("lev0_id", "atm_type", "dark_charge_info")):
+            fields[name] = Field(first + index, "u1")
     if size == 153:
         fields["obliquity"] = Field(149, "f4")
     return Layout("G", size, fields)

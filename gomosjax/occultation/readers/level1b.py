@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import (
     MIRROR_ELEVATION,
+    SUMMARY,
     TRACKING_ERROR,
     TRANSMITTANCE,
     RecordFlag,
+    SummaryFlag,
     bit_field,
     label,
     to_datetime,
@@ -72,11 +74,25 @@ def _record_flags(
         RecordFlag.INVALID: (status[0] != FULLY_VALID)
         | known & (status[2] > 1)
         | summary["no_valid"],
-        RecordFlag.BAD_GEOLOCATION: known * (status[3] | status[4]),
+        RecordFlag.BAD_GEOLOCATION: known * (status[3] | status[4]) | geolocation["absent"],
         RecordFlag.STAR_OFF_BAND: known * status[9],
         RecordFlag.NO_REFERENCE_SPECTRUM: summary["no_ref_star"],
     }
     return np.asarray(sum(flag.value * (where != 0) for flag, where in raised.items()))
+
+
+def _summary_flags(version: int, summary: Records) -> xr.Variable:
+    # The codes are those of CODA's definitions.
+    uncorrected = (2, 12) if version else (2, 11, 12)
+    raised = {
+        SummaryFlag.FEW_REFERENCE_SPECTRA: summary["no_ref_star_comp"] == 1,
+        SummaryFlag.REFERENCE_FROM_DATABASE: summary["ref_star_db"] == 1,
+        SummaryFlag.NO_SOUND_DARK_CORRECTION: summary["dark_charge_info"] in uncorrected,
+        SummaryFlag.SECOND_HALF_OF_TANGENT_OCCULTATION: summary["lev0_id"] == 2,
+        SummaryFlag.MODELLED_AIR: summary["atm_type"] >= 200,
+    }
+    flags = sum(flag.value for flag, is_raised in raised.items() if is_raised)
+    return bit_field((), flags, SummaryFlag, "from the product's summary of its quality")
 
 
 def _tangent_temperature_k(geolocation: Records) -> np.ndarray:
@@ -103,11 +119,10 @@ def _pointing(product: Product, seconds: np.ndarray) -> dict[str, np.ndarray]:
     if not product.version or not product.has("TRA_SATU_AND_SFA_DATA"):
         return {}
     try:
-        pointing = product.records("TRA_SATU_AND_SFA_DATA", seconds.size)
+        pointing = product.records_at("TRA_SATU_AND_SFA_DATA", seconds)
     except InputError:  # the spectra are of use without it
         return {}
-    known = (pointing["quality_flag"] == 0) & (np.abs(pointing["dsr_time"] - seconds) < 1e-3)
-    filled = np.where(known, 1.0, np.nan)[:, None]
+    filled = np.where(pointing["quality_flag"] == 0, 1.0, np.nan)[:, None]
     return {name: filled * pointing[field] for name, field in POINTING_FIELDS.items()}
 
 
@@ -136,9 +151,8 @@ def narrowed(product: Product, range_nm: tuple[float, float]) -> Product:
 
 def read_level1b(product: Product, pointing: bool = True) -> xr.Dataset:
     spectra = product.records("TRA_TRANSMISSION")
-    count = spectra["dsr_time"].size
-    auxiliary = product.records("TRA_AUXILIARY_DATA", count)
-    geolocation = product.records("TRA_GEOLOCATION", count)
+    auxiliary = product.records_at("TRA_AUXILIARY_DATA", spectra["dsr_time"])
+    geolocation = product.records_at("TRA_GEOLOCATION", spectra["dsr_time"])
     summary = product.record("TRA_SUMMARY_QUALITY")
     occultation = product.record("TRA_OCCULTATION_DATA")
     optional = _background(product) | (_pointing(product, spectra["dsr_time"]) if pointing else {})
@@ -149,7 +163,7 @@ def read_level1b(product: Product, pointing: bool = True) -> xr.Dataset:
     with np.errstate(invalid="ignore"):  # a negative variance gives NaN
         uncertainty = np.sqrt(spectra["cov"], out=spectra["cov"])
     return label_level1b(
-        labelled=identity(product, summary),
+        labelled=identity(product, summary) | {SUMMARY: _summary_flags(product.version, summary)},
         datetime_start=to_datetime(spectra["dsr_time"]),
         datetime_length=product.header.integer("SAMP_DURATION") / 1000,
         validity=_record_flags(product.version, summary, spectra, auxiliary, geolocation),

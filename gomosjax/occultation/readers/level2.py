@@ -46,9 +46,8 @@ def _filled(records: Records, field: str) -> np.ndarray:
 
 
 def _validity(records: Records, flag: np.ndarray) -> xr.Variable:
-    return label(
-        _LEVELS, (flag + _EMPTY_RECORD * (records["quality_flag"] != 0)).astype(np.int16), _VALIDITY
-    )
+    empty = (records["quality_flag"] != 0) | records.get("absent", False)
+    return label(_LEVELS, (flag + _EMPTY_RECORD * empty).astype(np.int16), _VALIDITY)
 
 
 def _gas(
@@ -135,7 +134,7 @@ def _as_row(
     if "obliquity" in summary:
         row["obliquity"] = quantity((), summary["obliquity"], "degree", "at 35 km; 0 is vertical")
     dataset = xr.Dataset(row)
-    if np.diff(geolocation["tangent_alt"]).clip(-1, 1).sum() <= 0:
+    if np.nansum(np.diff(geolocation["tangent_alt"]).clip(-1, 1)) <= 0:
         upward = {dim: slice(None, None, -1) for dim in ("vertical", "fast_level")}
         dataset = dataset.isel(upward, missing_dims="ignore")
     return dataset.expand_dims("time")
@@ -143,10 +142,10 @@ def _as_row(
 
 def read_profiles(product: Product) -> xr.Dataset:
     local = product.records("NL_LOCAL_SPECIES_DENSITY")
-    count = local["dsr_time"].size
-    geolocation = product.records("NL_GEOLOCATION", count)
+    seconds = local["dsr_time"]
+    geolocation = product.records_at("NL_GEOLOCATION", seconds)
     slant, aerosol, accuracy = (
-        product.records(name, count) if product.has(name) else None
+        product.records_at(name, seconds) if product.has(name) else None
         for name in ("NL_TANGENT_LINE_DENSITY", "NL_AEROSOLS", "NL_ACCURACY_ESTIMATION")
     )
     variables: dict[str, xr.Variable] = {}
@@ -178,10 +177,12 @@ def read_profiles(product: Product) -> xr.Dataset:
 
 def read_fitted_spectra(product: Product) -> xr.Dataset:
     spectra = product.records("EXT_MDS")
-    geolocation = product.records("EXT_ADS", spectra["dsr_time"].size)
+    geolocation = product.records_at("EXT_ADS", spectra["dsr_time"])
     nominal_nm = product.record("EXT_NOM_WAV_ASSIGNMENT")["nom_wl"]
     # Listed as unsigned, but no correction is 33 nm or more: those are negative ones.
-    shift_nm = 1e-3 * np.rint(1e3 * geolocation["spec_grid"]).astype(int).astype(np.int16)
+    shift_nm = 1e-3 * np.rint(1e3 * np.nan_to_num(geolocation["spec_grid"])).astype(int).astype(
+        np.int16
+    )
     variables = {
         "temperature": quantity(_LEVELS, geolocation["tangent_atm_temp"], "K", "model"),
         "wavelength": quantity(["spectral"], nominal_nm, "nm", "nominal centre of the pixel"),

@@ -15,6 +15,7 @@ from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.photometer_model import band_refractivity
 from gomosjax.occultation.scintillation import Scintillation, isotropic_scintillation
 from gomosjax.occultation.simulation.detector import Star
+from gomosjax.occultation.simulation.oxygen import oxygen_transmission
 from gomosjax.occultation.simulation.scene import TOP_KM, Track
 from gomosjax.occultation.simulation.scintillation import (
     Layers,
@@ -92,6 +93,7 @@ def observe(
     shift_nm: float,
     infrared: Float[np.ndarray, "ray pixel"],
     star: Star,
+    oxygen: bool,
 ) -> Signals:
     """Run the forward model along the track; with `random`, the star scintillates.
 
@@ -111,6 +113,11 @@ def observe(
         )
     traced = jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
     spectra = np.where(np.isnan(infrared), traced.spectra, infrared)
+    if oxygen:
+        ray_km, level_km = traced.tangent_km[..., 0].mean(axis=1), atmosphere.altitude_km
+        air_cm3 = np.exp(np.interp(ray_km, level_km, np.log(atmosphere.air_density_cm3)))
+        kelvin = np.interp(ray_km, level_km, atmosphere.temperature_k)
+        spectra *= oxygen_transmission(air_cm3, kelvin, pixel_nm, instrument.slit_fwhm_nm)
     modelled = np.isfinite(spectra.sum(axis=0))
     spectra = np.where(modelled, spectra, 0.0)
 

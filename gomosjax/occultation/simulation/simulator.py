@@ -69,6 +69,7 @@ def simulate(
     atmosphere: Atmosphere | None = None,
     optics: Optics | None = None,
     lines: str | os.PathLike[str] | None = None,
+    oxygen: bool = True,
 ) -> Simulation:
     """Simulate what GOMOS measures as one star sets behind a dark limb.
 
@@ -91,6 +92,7 @@ def simulate(
         optics: Instead of the embedded cross sections and the spectrum of `aerosol`.
         lines: A HITRAN file, for the infrared bands of O2 and H2O that it has lines in. Without
             it those pixels are flagged as unusable.
+        oxygen: Add the B and gamma bands of O2, near 688 and 629 nm.
 
     Raises:
         InputError: An argument is out of range.
@@ -119,6 +121,7 @@ def simulate(
             wavelength_shift_nm,
             infrared,
             star,
+            oxygen,
         )
         if not signals.modelled.any():
             raise InputError("no pixel has a spectrum: the atmosphere or the optics hold NaN")
