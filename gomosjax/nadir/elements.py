@@ -46,8 +46,8 @@ class TotalOzone(StateElement):
     variable = Variable("O3_total", "DU")
     mean_du: Float[ArrayLike, ""]
     sigma_du: Float[ArrayLike, ""]
-    usual_du: Float[Array, " layer"]
-    layer_covariance: Float[Array, "layer layer"]
+    usual_du: Float[ArrayLike, " layer"]
+    layer_covariance: Float[ArrayLike, "layer layer"]
 
     def prior(self, scene: Scene) -> oe.Prior:
         return oe.Prior(self.mean_du, oe.diagonal(self.sigma_du))

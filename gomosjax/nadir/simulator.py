@@ -118,7 +118,7 @@ def simulate(
         reflected = radiance(
             window.layers(Air.of(sublayers), jnp.asarray(ozone_du)), surface, angles, _SOLVER
         )
-        light = window.earthshine(reflected, angles, ring)
+        light = window.earthshine(reflected, angles, float(ring))
         clean = np.asarray(spectral.observe(light, jnp.asarray(pixel_nm), wavelength_shift_nm))
         sun = np.asarray(spectral.observe(spectral.sun, jnp.asarray(pixel_nm)))
     sigma = clean * np.interp(pixel_nm, *np.transpose(spectrometer.relative_noise))

@@ -2,11 +2,15 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
 
 from gomosjax.physics.spectroscopy.air import standard_refractivity
 
 _BAND_POINTS = 33
-_LEAST_PIXELS = 10
+_LEAST_PIXELS, _LEAST_RAYS = 10, 12
+_LEAST_TRANSMISSION = 0.02
+_OFFSET_SIGMA_NM = 3.0  # of a filter whose shape is not known
+_TILT_PIECES = 60.0
 _STEEPEST = 0.9  # relative change of the flux from the centre of a band to its edge
 
 
@@ -30,3 +34,47 @@ def band_refractivity(
     across = (2 * np.arange(_BAND_POINTS) + 1) / _BAND_POINTS - 1
     refractivity = standard_refractivity(centre_nm + half_nm * across)
     return (1 + np.outer(slope, across)) @ refractivity / _BAND_POINTS
+
+
+def band_offset_nm(
+    band_nm: tuple[float, float],
+    pixel_nm: Float[np.ndarray, " pixel"],
+    star: Float[np.ndarray, " pixel"],
+    transmission: Float[np.ndarray, "ray pixel"],
+    counted: Float[np.ndarray, " ray"],
+) -> tuple[float, float]:
+    """How far the photometer's effective wavelength lies from the nominal band's, with its error.
+
+    Ozone tilts the spectrum more and more as the star sets. A photometer that sees a wavelength
+    longer by d than the mean of the pixels then counts more than they do, by the factor
+
+        1 + d (d ln T / d wavelength),
+
+    and a straight line through all rays gives d. The tilt of a single ray also holds scintillation,
+    so it is smoothed over the rays, which must be in order.
+    """
+    inside = (pixel_nm >= band_nm[0]) & (pixel_nm <= band_nm[1]) & (star > 0)
+    nm, star, transmission = pixel_nm[inside], star[inside], transmission[:, inside]
+    weight = star * np.isfinite(transmission)
+    rays = ((weight > 0).sum(axis=1) > max(_LEAST_PIXELS, 0.8 * nm.size)) & (counted > 0)
+    if rays.sum() < _LEAST_RAYS:
+        return 0.0, _OFFSET_SIGMA_NM
+    weight, transmission = weight[rays], np.nan_to_num(transmission[rays])
+    weight /= weight.sum(axis=1, keepdims=True)
+    mean, apart_nm = (weight * transmission).sum(axis=1), nm - (weight @ nm)[:, None]
+    if (lit := mean > _LEAST_TRANSMISSION).sum() < _LEAST_RAYS:
+        return 0.0, _OFFSET_SIGMA_NM
+    slope = (weight * apart_nm * transmission).sum(axis=1) / (weight * apart_nm**2).sum(axis=1)
+    tilt = gaussian_filter1d((slope / mean)[lit], lit.sum() / _TILT_PIECES, mode="nearest")
+    ratio = counted[rays][lit] / mean[lit]
+
+    # Dark spectra are the noisiest, and flicker the most.
+    line, covariance = np.polyfit(tilt, np.log(ratio), 1, w=np.sqrt(mean[lit]), cov=True)
+    trust = _OFFSET_SIGMA_NM**2 / (_OFFSET_SIGMA_NM**2 + covariance[0, 0])
+    # The star's own colour also moves the nominal band's effective wavelength.
+    rise, level = np.polyfit(nm - np.mean(band_nm), star, 1)
+    nominal_nm = np.mean(band_nm) + rise / level * np.ptp(band_nm) ** 2 / 12
+    offset_nm = np.average(nm, weights=star) + line[0] - nominal_nm
+    if not abs(offset_nm) < 3 * _OFFSET_SIGMA_NM:  # then something else is wrong with the counts
+        return 0.0, _OFFSET_SIGMA_NM
+    return trust * offset_nm, np.sqrt(trust * covariance[0, 0])

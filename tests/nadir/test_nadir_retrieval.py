@@ -67,7 +67,7 @@ def test_scorer_passes(recipe, supplied, shared, tmp_path, measured):
     # degrees of freedom, and the mean iterations of each fit.
     figures, steps = {
         "opera": ((0.40, 0.60, 7.1, 10.9, 5.5), [3.8]),
-        "ral": ((0.54, 1.02, 8.4, 6.3, 5.2), [2.5, 4.2]),
+        "ral": ((0.54, 1.02, 8.4, 6.3, 5.2), [2.5, 4.2, 4.2]),
         "godfit": ((1.24, 2.18), [2.8]),
     }[recipe]
     found = re.findall(r"(?:rms|worst|sphere|DFS) ([\d.]+)", scored.stdout)

@@ -16,7 +16,9 @@ def rms(values):
 
 
 def clear_sky(obliquity_deg):
-    return gomosjax.simulate(obliquity_deg=obliquity_deg, noise=False, scintillation=False)
+    return gomosjax.simulate(
+        obliquity_deg=obliquity_deg, noise=False, scintillation=False, oxygen=False
+    )
 
 
 def wavy_case(simulation, seed, wave_k=WAVE_K, magnitude=0.0, decorrelation=0.0):

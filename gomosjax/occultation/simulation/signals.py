@@ -83,6 +83,19 @@ def _in_samples(values: np.ndarray, nodes: np.ndarray, points: np.ndarray, rays:
     return CubicSpline(nodes, values)(np.arange(rays)[:, None] + points).transpose(0, 2, 1)
 
 
+def _band_mean(
+    pixel_nm: np.ndarray, spectra: np.ndarray, star: Star, band_nm: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """The transmission of the star's light in a band, which may reach beyond the last pixel."""
+    if inside.sum() < 2:
+        return np.zeros(len(spectra))
+    nm, band_nm = pixel_nm[inside], np.linspace(band_nm[0], band_nm[1], 100)
+    mean = np.average(spectra[:, inside], axis=1, weights=star.photons(nm))
+    tilt = np.polyfit(nm, spectra[:, inside].T, 1)[0] / np.maximum(mean, 1e-30)
+    beyond_nm = np.diff([np.average(each, weights=star.photons(each)) for each in (nm, band_nm)])
+    return mean * np.exp(tilt * beyond_nm)
+
+
 def observe(
     random: np.random.Generator | None,
     instrument: Instrument,
@@ -123,7 +136,13 @@ def observe(
 
     bands_nm = np.array([instrument.blue_photometer_nm, instrument.red_photometer_nm])
     in_band = modelled & (pixel_nm >= bands_nm[:, :1]) & (pixel_nm <= bands_nm[:, 1:])
-    band_mean = spectra @ in_band.T / np.maximum(in_band.sum(axis=1), 1)
+    band_mean = np.stack(
+        [
+            _band_mean(pixel_nm, spectra, star, *band)
+            for band in zip(bands_nm, in_band, strict=True)
+        ],
+        axis=1,
+    )
     edges = np.linspace(0, 1, instrument.photometer_samples + 1)
     middles = (edges[1:] + edges[:-1]) / 2
     photometers = np.exp(

@@ -12,7 +12,7 @@ from gomosjax._files.conventions import BAD_PIXEL_FLAGS, TRANSMITTANCE
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.level1.records import Records
 from gomosjax.occultation.metadata import of_occultation
-from gomosjax.occultation.photometer_model import band_refractivity
+from gomosjax.occultation.photometer_model import band_offset_nm, band_refractivity
 from gomosjax.occultation.temperature.delay import measure_delays
 from gomosjax.occultation.temperature.recipe import Delay, TemperatureRecipe
 from gomosjax.occultation.temperature.sightline import Sightline
@@ -21,6 +21,7 @@ from gomosjax.physics.spectroscopy.air import standard_refractivity
 
 _BLUR_KM, _LEAST_BLUR_SAMPLES = 0.003, 0.8
 _LEAST_WINDOWS = 8
+_LEAST_SCALE_ERROR = 0.003  # of all delays alike; a correlation peaks near a band's mean, not at it
 _JUMP_WINDOWS = 2.0
 _OVERLAP = 1.3  # neighbouring windows share samples; this widens their variances to match
 
@@ -45,22 +46,33 @@ def _signals(line: Sightline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return step_s * (np.arange(series.shape[1]) + 0.5), series[0], series[1]
 
 
-def _dispersion(records: Records, instrument: Instrument) -> np.ndarray:
-    """Blue's refractivity less red's in each record; the star and the air colour both bands."""
-    pixel_nm = records.values_in("wavelength", "nm")
-    electrons = (
-        records[TRANSMITTANCE]
-        if records.level1b[TRANSMITTANCE].dims[0] == "time"
-        else records[TRANSMITTANCE].T
-    )
-    if "reference_spectrum" in records:
-        electrons = electrons * records["reference_spectrum"]
+def _dispersion(records: Records, instrument: Instrument) -> tuple[np.ndarray, float]:
+    """Blue's refractivity less red's in each record, and the error that all records share.
+
+    The star and the air colour both bands, and the true bands need not be the nominal ones.
+    """
+    pixel_nm, transmission = records.values_in("wavelength", "nm"), records[TRANSMITTANCE]
+    if records.level1b[TRANSMITTANCE].dims[0] != "time":
+        transmission = transmission.T
     if f"{TRANSMITTANCE}_validity" in records:
-        flags = records[f"{TRANSMITTANCE}_validity"].astype(np.int32).reshape(electrons.shape)
-        electrons = np.where(flags & BAD_PIXEL_FLAGS, np.nan, electrons)
+        flags = records[f"{TRANSMITTANCE}_validity"].astype(np.int32).reshape(transmission.shape)
+        transmission = np.where(flags & BAD_PIXEL_FLAGS, np.nan, transmission)
+    has_star = "reference_spectrum" in records
+    star = records["reference_spectrum"] if has_star else np.ones(pixel_nm.size)
+    order = np.argsort(records.values_in("photometer_wavelength", "nm"))
+    counted = records["photometer_signal"].astype(float).mean(axis=2)
+    if "photometer_validity" in records:
+        counted = np.where(records["photometer_validity"] == 0, counted, np.nan)
+
+    refractivities, errors = [], []
     bands_nm = instrument.blue_photometer_nm, instrument.red_photometer_nm
-    blue, red = (band_refractivity(band_nm, pixel_nm, electrons) for band_nm in bands_nm)
-    return blue - red
+    for band_nm, counts in zip(bands_nm, counted.T[order], strict=True):
+        offset_nm, error_nm = band_offset_nm(band_nm, pixel_nm, star, transmission, counts)
+        per_nm = np.diff(standard_refractivity(np.array(band_nm)))[0] / np.ptp(band_nm)
+        nominal = band_refractivity(band_nm, pixel_nm, star * transmission)
+        refractivities.append(nominal + per_nm * offset_nm)
+        errors.append(per_nm * error_nm)
+    return refractivities[0] - refractivities[1], float(np.hypot(*errors))
 
 
 def _smearing(instrument: Instrument) -> float:
@@ -95,7 +107,11 @@ def from_photometers(level1b: xr.Dataset, recipe: TemperatureRecipe, settings: D
     orbit_km, straight_rad = line.orbit_km(seconds), line.straight_rad(seconds)
     apart_rad = blue.straight_rad(model_km, orbit_km) - red.straight_rad(model_km, orbit_km)
     order = np.argsort(line.start_s)
-    dispersion = _dispersion(view.records, instrument)[order] / (refractivity[0] - refractivity[1])
+    dispersion, dispersion_error = _dispersion(view.records, instrument)
+    dispersion = dispersion[order] / (refractivity[0] - refractivity[1])
+    scale_error = np.hypot(
+        dispersion_error / (refractivity[0] - refractivity[1]), _LEAST_SCALE_ERROR
+    )
     apart_rad *= np.interp(seconds, line.start_s[order] + view.exposure_s / 2, dispersion)
     fall_km = np.gradient(line.height_km(seconds, 0 * seconds))
     if abs(np.sign(fall_km).sum()) < fall_km.size:
@@ -134,6 +150,7 @@ def from_photometers(level1b: xr.Dataset, recipe: TemperatureRecipe, settings: D
         "height_km": line.height_km(at_s, bending_rad),
         "spread_km": found.spread * np.abs(at_windows(fall_km)) / magnification,
         "bending_rad": bending_rad,
+        "common_rad": np.outer(model_rad * magnification, [scale_error, 0.0]),
         "weight": np.where(good, (error * model_rad * magnification) ** -2 / _OVERLAP, 0.0),
     }
     sounding = sounding_of(

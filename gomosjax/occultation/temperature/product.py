@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from gomosjax._base.interpolation import along_curve
 from gomosjax._files.conventions import (
     BENDING,
     IMPACT,
@@ -40,6 +41,7 @@ class TemperatureFlag(IntFlag):
     MOSTLY_BACKGROUND = 4
     POOR_CORRELATION = 8
     RAYS_CROSS = 16
+    NO_BETTER_THAN_BACKGROUND = 32
 
 
 def _delays(
@@ -87,7 +89,9 @@ def temperature_row(
     delays: Variables = {}
     if measured.windows and recipe.delay:
         delays, warned = _delays(measured.windows, height_km, recipe.delay.window_km)
-        raised |= warned
+        noise_k = np.sqrt(retrieval.retrieved[_TEMPERATURE.name].noise_covariance[levels])
+        background_k = along_curve(recipe.delay.background_error_k, result.altitude_km)
+        raised |= warned | {TemperatureFlag.NO_BETTER_THAN_BACKGROUND: noise_k > background_k}
     flags = np.asarray(sum(flag.value * where for flag, where in raised.items()))
     # Nearly every profile fades into its background at the top. That alone is no fault.
     below_fading = np.trim_zeros(flags ^ TemperatureFlag.MOSTLY_BACKGROUND.value, "b").size

@@ -86,8 +86,10 @@ class Delay:
     least_correlation: float
     largest_error: float
     model_error: float
+    background_error_k: Curve
 
     def __post_init__(self) -> None:
+        require_curve(self, "background_error_k", 0, 1000)
         require_within(
             self,
             window_km=(0.05, 2),

@@ -53,7 +53,8 @@ class Sounding(NamedTuple):
     weight: Float[ArrayLike, " sample"]
     """One over the variance."""
     common_rad: Float[ArrayLike, "sample 2"]
-    """Errors that samples share, at one sigma: an offset and a drift of the pointing."""
+    """Errors that samples share, at one sigma: an offset and a drift of the pointing, or the scale
+    of the delays."""
     range_km: Float[ArrayLike, " 2"]
     """The impact heights that the product covers."""
     earth_radius_km: Float[ArrayLike, ""]
