@@ -32,6 +32,7 @@ def simulate(
     aerosol: Annotated[str, Option(help="low, typical, elevated or extreme.")] = "typical",
     noise: bool = True,
     scintillation: bool = True,
+    oxygen: Annotated[bool, Option(help="Add the B and gamma bands of O2.")] = True,
     lines: Annotated[
         Path | None, Option(help="HITRAN lines of O2 or H2O, for the infrared.", readable=False)
     ] = None,
@@ -56,6 +57,7 @@ def simulate(
             aerosol=aerosol,
             noise=noise,
             scintillation=scintillation,
+            oxygen=oxygen,
             lines=lines,
             seed=seed,
         )

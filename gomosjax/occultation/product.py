@@ -260,11 +260,14 @@ def profile_row(
     columns = _columns(result, tables, good, aerosol=recipe.retrieved[-1].name == AEROSOL)
     doubts = _aerosol_doubts(prepared.view, background | columns)
 
+    shifted = result.shift_nm is not None and is_shifted(*np.asarray(result.shift_nm))
+    flagged = bool(flags.any() or doubts or shifted or is_doubted(prepared.view))
+
     variables = {
         **of_outcome(
             source,
             failed=not good.any(),
-            flagged=bool(flags.any() or doubts or is_doubted(prepared.view)),
+            flagged=flagged,
         ),
         **of_occultation(prepared.view, float(result.obliquity_deg)),
         **background,
@@ -295,8 +298,8 @@ def profile_row(
                 LEVELS,
                 np.where(good, result.triplet.bias_cm3[:count], np.nan),
                 "molec/cm3",
-                "ozone error from the triplet if aerosol goes as 1/wavelength; "
-                "not in the uncertainty",
+                "ozone error from the triplet if aerosol goes as 1/wavelength; it is "
+                "corrected, unless the recipe's triplet.aerosol_error is false",
             ),
         }
     for index, (species, profile) in enumerate(zip(recipe.retrieved, profiles, strict=True)):

@@ -119,7 +119,11 @@ def test_another_run_is_refused_and_changes_nothing(night, tmp_path):
     out, nm = tmp_path / "out", np.arange(240.0, 700)
     kelvin = embedded_cross_section("NO2").temperature_k  # so that nothing is compiled anew
     tables = [
-        {"NO2": gomosjax.CrossSection(nm, kelvin, np.outer(x * kelvin, nm), "lab")}
+        {
+            "NO2": gomosjax.CrossSection(
+                nm, kelvin, np.outer(x * kelvin, 400 + 99 * np.sin(nm)), "lab"
+            )
+        }
         for x in (4e-24, 8e-24)
     ]
     retrieve(night, output=out, cross_sections=tables[0])

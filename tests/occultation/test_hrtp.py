@@ -5,6 +5,7 @@ from rays import KM, Air
 from scipy.ndimage import gaussian_filter1d
 
 import gomosjax
+from gomosjax.occultation.photometer_model import band_offset_nm
 from gomosjax.occultation.temperature.delay import measure_delays
 
 WAVE_K = 3.0  # so large that a profile without it misses by over 2 K
@@ -134,3 +135,22 @@ def test_error_of_a_delay_matches_its_scatter(noise):
     found = measure_delays(red, blue, np.full(times.size, 5.0), 0.0, 0.8, centre, 0 * centre + 50)
     assert abs(found.excess.mean() - 0.3) < 0.02
     assert 0.6 < found.excess.std() / rms(found.error) < 1.2
+
+
+def test_photometer_with_another_band_is_found_out(vertical):
+    """The red one counts 646-686 nm, so its effective wavelength is 6 nm short of the nominal."""
+    level1b, band_nm = vertical.level1b, (646.0, 698.0)
+    nm, star = level1b.wavelength.values, level1b.reference_spectrum.values
+    spectra, inside = level1b.wavelength_photon_transmittance.values, (nm > 646) & (nm < 686)
+    counted = spectra[:, inside] @ star[inside]
+    assert band_offset_nm(band_nm, nm, star, spectra, counted)[0] == pytest.approx(-5.7, abs=0.4)
+    counted = level1b.photometer_signal.values[:, 1].mean(axis=1)
+    assert abs(band_offset_nm(band_nm, nm, star, spectra, counted)[0]) < 0.4
+
+
+def test_level_noisier_than_the_background_is_flagged(simulation):
+    recipe = {"extends": "hrtp", "delay": {"background_error_k": [[20.0, 0.8]]}}
+    row = gomosjax.retrieve(simulation.level1b, recipe=recipe).isel(time=0)
+    noisier = row.temperature_uncertainty_random.values > 0.8
+    assert 0.1 < noisier.mean() < 0.9
+    np.testing.assert_array_equal(row.temperature_validity.values & 32 > 0, noisier)

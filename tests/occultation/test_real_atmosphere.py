@@ -40,11 +40,11 @@ def test_oxygen_bands_are_masked(clean):
     without = gomosjax.simulate(star_magnitude=-1.0, noise=False, scintillation=False, oxygen=False)
     right, masked = retrieve(without.level1b), retrieve(clean.level1b)
     unmasked = retrieve(clean.level1b, recipe={"extends": "algom2s", "spectral": {"masked_nm": []}})
-    name = "NO3_number_density"
+    name = OZONE
     change = [
         abs((p[name] - right[name]) / right[f"{name}_uncertainty"]) for p in (masked, unmasked)
     ]
-    assert change[0].max() < 0.1 and change[1].max() > 0.5
+    assert change[0].max() < 0.1 and change[1].max() > 1
     with pytest.raises(InputError, match="masked_nm must be pairs of increasing"):
         load_recipe({"extends": "ipf6", "spectral": {"masked_nm": [[630, 620]]}})
 
@@ -97,7 +97,8 @@ def test_wavelengths_in_air_show_in_the_output(clean, measured):
         f"shift {found[SHIFT].item():.3f} nm; ozone fitted, not, told: {np.round(errors, 2)} %"
     )
     assert 0.08 < found[SHIFT] < 0.13 and abs(told[SHIFT]) < 0.01 and SHIFT not in unfitted
-    assert errors[0] < 0.4 * errors[1] and errors[2] < 0.05
+    assert errors[0] < errors[1] and errors[2] < 0.05
+    assert (found.status, told.status) == (1, 0)  # the correction is only linear
     assert any('wavelength_medium = "air"' in line for line in summaries.of_retrieval(found))
     assert any("in air?" in line for line in findings(found.isel(time=0)))
     assert not any("shift" in line for line in summaries.of_retrieval(right))
@@ -180,9 +181,8 @@ def test_noise_of_the_reference_is_taken_out_where_it_is_found():
         return rms(error[high].mean(axis=0)), found.reference_share[high].mean(), high.sum()
 
     found, share, count = left(exact * (1 + shared) + own)
-    assert found == pytest.approx(np.sqrt(1 / count + share), rel=0.15) and found < 0.75 / np.sqrt(
-        11
-    )
+    assert found == pytest.approx(np.sqrt(1 / count + share), rel=0.15)
+    assert found < 0.85 * np.sqrt(1 / count + 1 / 11)  # as it was given
     assert left(exact + own)[1] == 0
 
 

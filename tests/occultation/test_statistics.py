@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from support import between, smoothed_truth, write_recipe
 
-from gomosjax import retrieve, simulate
+from gomosjax import differentiable, retrieve, simulate
 from gomosjax._files.conventions import profile_name
 from gomosjax.occultation import Optics
 
@@ -47,7 +47,7 @@ def test_scatter_over_200_draws_matches_the_stated_uncertainty(scene, measured):
     assert not result.O3_number_density_validity.any()
     for species, span_km in SPANS_KM.items():
         name = profile_name(species)
-        assert_scatter(result, name, f"{name}_uncertainty", span_km, measured)
+        assert_scatter(result, name, f"{name}_uncertainty_random", span_km, measured)
 
 
 def test_one_step_scatter_matches_its_random_uncertainty(measured):
@@ -103,27 +103,41 @@ def test_triplet_under_an_aerosol_spectrum_that_is_no_parabola(spectrum, measure
     level1b, truth = simulate(
         star_magnitude=-1.44, lowest_km=9.0, noise=False, scintillation=False, **scene
     )
-    bias, noise = {}, {}
-    for recipe in ("ipf6", "algom2s"):
+    recipes = {
+        "ipf6": "ipf6",
+        "algom2s": "algom2s",
+        "ATBD": {"extends": "algom2s", "triplet": {"aerosol_error": False}},
+    }
+    bias, sigma = {}, {}
+    for label, recipe in recipes.items():
         row = retrieve(level1b, recipe=recipe).isel(time=0)
         true, tropopause_km = smoothed_truth(row, truth), row.tropopause_altitude.item() / 1e3
         utls = between(row, tropopause_km, tropopause_km + 4)
-        bias[recipe] = 100 * (row.O3_number_density.values / true - 1)[utls].mean()
-        noise[recipe] = 100 * (row.O3_number_density_uncertainty.values / true)[utls].mean()
+        bias[label] = 100 * (row.O3_number_density.values / true - 1)[utls].mean()
+        sigma[label] = 100 * (row.O3_number_density_uncertainty.values / true)[utls].mean()
     stated = 100 * (row.triplet_aerosol_bias.values / true)[utls].mean()
     measured(
-        ", ".join(f"{r} {bias[r]:+.1f} % (noise {noise[r]:.1f} %)" for r in bias)
+        ", ".join(f"{r} {bias[r]:+.1f} % (uncertainty {sigma[r]:.1f} %)" for r in bias)
         + f", triplet_aerosol_bias {stated:+.1f} %"
     )
     figures = {
-        "typical": (0.0, -4.1, -3.2),
-        "extreme": (0.1, -1.5, -1.9),
-        "angstrom 1": (0.2, -3.4, -3.2),
-        "angstrom 2": (0.2, -7.9, -3.2),
+        "typical": (0.0, 0.0, -4.1, -3.2),
+        "extreme": (0.1, 0.0, -1.5, -1.9),
+        "angstrom 1": (0.2, 0.0, -3.4, -3.2),
+        "angstrom 2": (0.2, 0.0, -7.9, -3.2),
     }
-    assert (bias["ipf6"], bias["algom2s"], stated) == pytest.approx(figures[spectrum], abs=0.3)
-    assert 3.5 < noise["ipf6"] < 4.9 and 4.1 < noise["algom2s"] < 5.5
+    assert (*bias.values(), stated) == pytest.approx(figures[spectrum], abs=0.3)
+    assert all(abs(bias[label]) < 1.5 * sigma[label] for label in recipes)
     assert row.triplet_share[utls].min() > 0.5
     assert not row.triplet_share[between(row, tropopause_km + 6, 200)].any()
     if spectrum == "angstrom 1":
-        assert bias["algom2s"] == pytest.approx(stated, rel=0.2)
+        assert bias["ATBD"] == pytest.approx(stated, rel=0.2)
+
+
+def test_ozone_has_no_step_where_the_triplet_ends(shared):
+    """One ray of this file lies 8 m below that height. In the ATBD's form, ozone jumps there."""
+    path = min((shared / "data/occultations").glob("*.N1"))
+    function, inputs = differentiable(path)
+    moved = [inputs._replace(tangent_km=inputs.tangent_km + km) for km in (0.004, 0.007, 0.01)]
+    ozone = np.array([function(each).value["O3"][10:20] for each in moved])
+    assert np.abs(np.diff(ozone, 2, axis=0) / ozone[0]).max() < 1e-4

@@ -7,7 +7,10 @@ from gomosjax._files.conventions import (
     AEROSOL_EXTINCTION,
     NO_REFERENCE_FLAG,
     SCENE_TYPES,
+    SUMMARY,
     UNUSABLE_RANGE_FLAG,
+    SummaryFlag,
+    bit_field,
     enumeration,
     label,
     profile_name,
@@ -65,7 +68,10 @@ def level1b_dataset(
     }
     illumination = enumeration((), SCENE_TYPES.index(scene), SCENE_TYPES, "by the Sun's angle")
     return label_level1b(
-        labelled={"scene_type": illumination},
+        labelled={
+            "scene_type": illumination,
+            SUMMARY: bit_field((), 0, SummaryFlag, "nothing is wrong"),
+        },
         datetime_start=to_datetime(seconds - instrument.exposure_s / 2),
         datetime_length=instrument.exposure_s,
         validity=np.zeros(count),

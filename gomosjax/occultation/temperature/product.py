@@ -89,9 +89,9 @@ def temperature_row(
     delays: Variables = {}
     if measured.windows and recipe.delay:
         delays, warned = _delays(measured.windows, height_km, recipe.delay.window_km)
-        noise_k = np.sqrt(retrieval.retrieved[_TEMPERATURE.name].noise_covariance[levels])
+        noise_k2 = retrieval.retrieved[_TEMPERATURE.name].noise_covariance[levels]
         background_k = along_curve(recipe.delay.background_error_k, result.altitude_km)
-        raised |= warned | {TemperatureFlag.NO_BETTER_THAN_BACKGROUND: noise_k > background_k}
+        raised |= warned | {TemperatureFlag.NO_BETTER_THAN_BACKGROUND: noise_k2 > background_k**2}
     flags = np.asarray(sum(flag.value * where for flag, where in raised.items()))
     # Nearly every profile fades into its background at the top. That alone is no fault.
     below_fading = np.trim_zeros(flags ^ TemperatureFlag.MOSTLY_BACKGROUND.value, "b").size
