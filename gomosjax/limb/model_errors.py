@@ -49,7 +49,7 @@ def error_patterns(
 ) -> Float[Array, "ray wavelength pattern"]:
     """`gases` are the factors on the optics'."""
     settings = recipe.model_errors
-    # A derivative holds the patterns' shapes, as it does the weighting functions, but not their size.
+    # A derivative holds the patterns' shapes, like the weighting functions, but not their size.
     sigma = aerosol.by_albedo[0]
     by_unit = aerosol.by_albedo / jnp.where(sigma > 0, sigma, 1.0)
     view, paths, optics, gases, fitted, by_unit = jax.lax.stop_gradient(

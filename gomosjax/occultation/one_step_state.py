@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from gomosjax._base.interpolation import along_curve, linear_weights
 from gomosjax.occultation.inputs import Occultation, Tables
@@ -31,7 +31,7 @@ _LEAST_EXTINCTION_PER_CM = 1e-16
 _LEAST_GREY_VARIANCE = 1e-12
 
 
-def _correlation_root(paths: Paths, correlation_km: float) -> Float[Array, "level node"]:
+def _correlation_root(paths: Paths, correlation_km: ArrayLike) -> Float[Array, "level node"]:
     """Of an exponential correlation. With many rays, a profile is linear between fewer nodes."""
     level_km, used = paths.levels
     if level_km.size <= _MOST_NODES:

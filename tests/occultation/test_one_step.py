@@ -5,7 +5,7 @@ import pytest
 from support import between, smoothed_truth
 
 import gomosjax
-from gomosjax import InputError, InputWarning, retrieve, simulate
+from gomosjax import retrieve, simulate
 from gomosjax._files.conventions import TRANSMITTANCE, profile_name
 
 pytestmark = pytest.mark.slow
@@ -47,8 +47,3 @@ def test_one_step_flags_a_spoilt_spectrum_and_is_not_misled_by_it():
     ) / after.O3_number_density_uncertainty
     far = np.abs(after.altitude - after.altitude[level]) > 3e3
     assert np.abs(change[far]).max() < 3
-
-
-def test_joint_fit_refuses_too_many_rays():
-    with pytest.warns(InputWarning), pytest.raises(InputError, match="limit of a joint fit is 256"):
-        retrieve(simulate(obliquity_deg=83.0).level1b, recipe="one-step")

@@ -305,7 +305,11 @@ def test_each_flag_is_raised_by_a_case_built_for_it(band, narrow, tmp_path):
         *found, allowed, clean = flags([case for _, case in cases] + [changed(cloud_fraction=0.13)])
     assert not [(want, got) for (want, _), got in zip(cases, found, strict=True) if want not in got]
     assert not clean and not allowed
-    (loose,) = flags([], "priors.extra_ozone_sigma = 100.0\npriors.extra_correlation_km = 0.01")
+    strict = "limits.kernel_roughness = 0.13\nlimits.condition = 1e6\n"
+    (loose,) = flags(
+        [], strict + "priors.extra_ozone_sigma = 100.0\npriors.extra_correlation_km = 0.01"
+    )
     assert Flag.ABNORMAL_KERNEL in loose and Flag.ILL_CONDITIONED in loose
+    assert not flags([], strict)[0]
     with pytest.raises(InputError, match="1 failed"), pytest.warns(InputWarning):
         flags([], "spectral.max_iterations = 1")
