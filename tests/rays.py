@@ -128,7 +128,7 @@ def straight_angles(level1b, samples):
 
 
 def traced_photometers(level1b, air, colours=9):
-    """Transmissions in the blue and the red band, from where the rays arrive.
+    """The product with flicker in the spectra of both bands, and the bands' own transmissions.
 
     Extinction is that of the noiseless spectra in `level1b`. Rays may cross; nothing is shifted.
     """
@@ -136,7 +136,7 @@ def traced_photometers(level1b, air, colours=9):
     bins = (angle - angle[0]), np.arange(angle.size)
     pixel_nm, reference = level1b.wavelength.values, level1b.reference_spectrum.values
     spectra = level1b.wavelength_photon_transmittance.values[::-1]
-    bands = []
+    bands, gains = [], {}
     for edges_nm in (np.linspace(473, 527, colours + 1), np.linspace(646, 698, colours + 1)):
         flux, star = np.zeros(angle.size), 0
         for nm in (edges_nm[1:] + edges_nm[:-1]) / 2:
@@ -154,6 +154,8 @@ def traced_photometers(level1b, air, colours=9):
             count = gaussian_filter1d(count[:-1], 0.6e-3 / fall_km, mode="nearest")
             gain = count * STEP_KM / 4 / fall_km
 
+            gains[nm] = gain[::-1].reshape(len(spectra), -1).mean(axis=1) / _dilution(level1b)
+
             # The red band goes on beyond the last pixel, as the spectrum would without oxygen.
             near = (np.abs(pixel_nm - min(nm, 680)) < (3 if nm < 680 else 12)) & (pixel_nm < 685)
             line = np.polyfit(pixel_nm[near] - nm, np.log(spectra[:, near]).T, 1)
@@ -163,7 +165,9 @@ def traced_photometers(level1b, air, colours=9):
             flux += photons * gain * np.exp(CubicSpline(centres, smooth)(bins[1]))
             star += photons
         bands.append((flux / star)[::-1].reshape(-1, 500, 4).mean(axis=2))
-    return np.stack(bands, axis=1)
+    flicker = [np.interp(pixel_nm, list(gains), ray) for ray in np.transpose([*gains.values()])]
+    flickering = level1b.wavelength_photon_transmittance * np.array(flicker)
+    return level1b.assign(wavelength_photon_transmittance=flickering), np.stack(bands, axis=1)
 
 
 def _dilution(level1b):

@@ -141,7 +141,9 @@ def triplet(page: Figure) -> None:
         star_magnitude=-1.44, lowest_km=8.0, noise=False, scintillation=False
     )
     spectrum, share, errors = page.subplots(1, 3, width_ratios=[1.6, 1, 1])
-    rows = {name: retrieved(level1b, name, fits=True) for name in ("ipf6", "algom2s")}
+    atbd = {"extends": "algom2s", "triplet": {"aerosol_error": False}}
+    recipes = {"ipf6": "ipf6", "the ATBD's form": atbd, "algom2s": "algom2s"}
+    rows = {name: retrieved(level1b, recipe, fits=True) for name, recipe in recipes.items()}
     row = rows["algom2s"]
     ray = row.isel(vertical=np.nanargmin(np.abs(km_of(row) - 14)))
     spectrum.plot(ray.wavelength, ray[TRANSMISSION], color="k", linewidth=0.8)
@@ -150,7 +152,8 @@ def triplet(page: Figure) -> None:
     spectrum.axvspan(670, 680, color="C2", alpha=0.25, linewidth=0)
     spectrum.set(title="spectrum at 14 km", xlabel=WAVELENGTH, ylabel="transmission")
     spectrum.set(xlim=(450, 690))
-    share.plot(row.triplet_share, km_of(row), "C1.-")
+    for colour, name in (("C1", "the ATBD's form"), ("C2", "algom2s")):
+        share.plot(rows[name].triplet_share, km_of(row), f"{colour}.-")
     share.set(title="weight of the triplet", xlabel="triplet_share", ylabel=ALTITUDE)
     for name, each in rows.items():
         error_percent(errors, each, truth, DENSITY, name)
@@ -202,7 +205,7 @@ def hrtp(page: Figure) -> None:
     random = np.random.default_rng(1)
     kelvin = rays.smooth_temperature_k(truth) + 1.5 * np.sin(2 * np.pi * rays.KM)
     air = rays.Air.hydrostatic(kelvin * (1 + rays.saturated_waves(random)))
-    level1b = rays.counted(level1b, rays.traced_photometers(level1b, air), random, 0.0)
+    level1b = rays.counted(*rays.traced_photometers(level1b, air), random, 0.0)
     row = retrieved(level1b, "hrtp")
     signals, delay, profile = page.subplots(1, 3, width_ratios=[1.4, 1, 1])
     record = level1b.isel(time=np.abs(km_of(level1b) - 25).argmin())

@@ -27,7 +27,7 @@ def _powers(
 
 class OzoneLayers(StateElement):
     variable = Variable("O3", "DU", "of each layer", "vertical")
-    mean_du: Float[Array, " layer"]
+    mean_du: Float[ArrayLike, " layer"]
     covariance: Covariance
 
     def prior(self, scene: Scene) -> oe.Prior:

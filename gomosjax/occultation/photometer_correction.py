@@ -16,6 +16,7 @@ from gomosjax._base.xla_hints import last_axis_sum, pick, stored
 from gomosjax.occultation.inputs import Occultation
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.paths import Paths
+from gomosjax.oe.target_resolution import Levels
 from gomosjax.physics.rays.refraction import colour_weights
 from gomosjax.physics.spectroscopy.air import STANDARD_AIR_DENSITY_CM3, standard_refractivity
 
@@ -26,6 +27,7 @@ _LEAST_SIGNAL_TO_NOISE = 10.0  # of one block
 _STRIP = 32  # blocks
 _LEAST_FACTOR = 0.1
 _OUTER_WIDTHS = 3.0  # of the filter that passes all flicker, in those of the trend
+_HANNING_SIGMA = 0.18  # of the window's full width
 _AVERAGING_KM = 3.0  # of the strength of scintillation
 
 
@@ -149,10 +151,14 @@ def correct_scintillation(
     factor = jnp.where(valid[:, None], 1 + _shifted_means(flicker, delay, joined), 1.0)
 
     level = jnp.where(valid, trend.mean(axis=1), 1.0)
-    wider = _high_pass(paths.levels.position, valid, _OUTER_WIDTHS * smoothing_km)
-    left = wider @ jnp.log(jnp.where(valid, level, 1.0))
     grey = _grey_covariance(
-        flicker, noise / level**2, (high_pass, wider), left, paths.levels.position, valid
+        flicker,
+        noise / level**2,
+        high_pass,
+        jnp.log(level),
+        paths.levels,
+        valid,
+        _OUTER_WIDTHS * smoothing_km,
     )
     return Correction(jnp.maximum(factor, _LEAST_FACTOR), grey, valid)
 
@@ -160,27 +166,35 @@ def correct_scintillation(
 def _grey_covariance(
     flicker: Array,
     noise: Array,
-    filters: tuple[Array, Array],
-    left: Array,
-    level_km: Array,
+    high_pass: Array,
+    log_trend: Array,
+    levels: Levels,
     valid: Array,
+    outer_km: ArrayLike,
 ) -> Array:
     """The correction adds the fast part of the noise and leaves the slow part of the flicker.
 
     Refraction only moves light about, so the flicker has no power beyond the longest gravity
-    waves, which the wider of the two `filters` passes. What that filter finds `left` in the trend
-    gives the strength of the slow part. It also finds layers of aerosol, so the strength is held
-    below that of the fast part, which is white.
+    waves, which a filter of the width `outer_km` passes. What that filter finds in the trend gives
+    the strength of the slow part. It also finds layers of aerosol, so the strength is held below
+    twice that of the fast part, which is white.
     """
-    rays, (high_pass, wider) = valid.size, filters
+    rays, level_km = valid.size, levels.position
     noise = jnp.where(valid, noise, 0.0)
     seen = jnp.sum(flicker.reshape(rays, BLOCKS, -1).mean(axis=2) ** 2, axis=1)
     passed = jnp.where(valid, last_axis_sum((high_pass**2).reshape(rays, -1)), 0.0)
     nearby = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / _AVERAGING_KM) ** 2)
     scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
     fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)
-    slow = wider @ (jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast)
-    in_trend = (nearby @ left**2) / (nearby @ last_axis_sum(slow**2) + 1e-12)
-    scintillation = jnp.minimum(scintillation, in_trend)
+    slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
+    wider = _high_pass(level_km, valid, outer_km)
+    expected = nearby @ last_axis_sum((wider @ slow) ** 2) + 1e-12
+    scintillation = jnp.minimum(2 * scintillation, nearby @ (wider @ log_trend) ** 2 / expected)
+    # Unlike that filter's fitted lines, the waves do not end where the rays do.
+    sigma_km = _HANNING_SIGMA * outer_km
+    smoother = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / sigma_km) ** 2)
+    smoother *= levels.thickness[None, :] / (np.sqrt(2 * np.pi) * sigma_km)
+    waves = jnp.eye(rays) - smoother / jnp.maximum(smoother.sum(axis=1, keepdims=True), 1.0)
+    slow = waves @ waves @ slow
     added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
     return added + (slow * jnp.repeat(scintillation, BLOCKS)[None, :]) @ slow.T

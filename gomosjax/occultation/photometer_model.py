@@ -10,6 +10,8 @@ _BAND_POINTS = 33
 _LEAST_PIXELS, _LEAST_RAYS = 10, 12
 _LEAST_TRANSMISSION = 0.02
 _OFFSET_SIGMA_NM = 3.0  # of a filter whose shape is not known
+_LEAST_ERROR_NM = 0.25  # a spectrum is no straight line, least of all beyond its last pixel
+_SIGMAS = 2.0
 _TILT_PIECES = 60.0
 _STEEPEST = 0.9  # relative change of the flux from the centre of a band to its edge
 
@@ -68,13 +70,16 @@ def band_offset_nm(
     tilt = gaussian_filter1d((slope / mean)[lit], lit.sum() / _TILT_PIECES, mode="nearest")
     ratio = counted[rays][lit] / mean[lit]
 
-    # Dark spectra are the noisiest, and flicker the most.
-    line, covariance = np.polyfit(tilt, np.log(ratio), 1, w=np.sqrt(mean[lit]), cov=True)
-    trust = _OFFSET_SIGMA_NM**2 / (_OFFSET_SIGMA_NM**2 + covariance[0, 0])
+    # The rays that tell most also flicker most, so each one's own residual stands for its error.
+    solver = np.linalg.pinv(np.vander(tilt, 2))
+    line = solver @ np.log(ratio)
+    residual = np.log(ratio) - np.polyval(line, tilt)
+    error_nm = np.hypot(np.linalg.norm(solver[0] * residual), _LEAST_ERROR_NM)
     # The star's own colour also moves the nominal band's effective wavelength.
     rise, level = np.polyfit(nm - np.mean(band_nm), star, 1)
     nominal_nm = np.mean(band_nm) + rise / level * np.ptp(band_nm) ** 2 / 12
     offset_nm = np.average(nm, weights=star) + line[0] - nominal_nm
-    if not abs(offset_nm) < 3 * _OFFSET_SIGMA_NM:  # then something else is wrong with the counts
-        return 0.0, _OFFSET_SIGMA_NM
-    return trust * offset_nm, np.sqrt(trust * covariance[0, 0])
+    if not (abs(offset_nm) < 3 * _OFFSET_SIGMA_NM and error_nm < _OFFSET_SIGMA_NM):
+        return 0.0, _OFFSET_SIGMA_NM  # something else is wrong with the counts
+    # The nominal band stands unless the offset is significant.
+    return offset_nm * max(1 - (_SIGMAS * error_nm / (abs(offset_nm) + 1e-9)) ** 2, 0.0), error_nm

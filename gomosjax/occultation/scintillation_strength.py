@@ -25,6 +25,7 @@ _STEP = 0.2  # of v, for the derivatives
 _DAMPING = 1e-9
 _AVERAGING_KM = 3.0
 _WHOLE_SIGMA, _LOCAL_SIGMA = 2.0, 0.5  # of v for an occultation, and relative to that at one height
+_MOST_VARIANCE = 12.0
 _LEAST_VARIANCE = 0.1  # a strength of a third: a lucky draw must not give a confident error
 
 
@@ -53,6 +54,8 @@ def score(
 def strengths(scores: Float[Array, "ray 2"], paths: Paths) -> Float[Array, " ray"]:
     """The factor on the amplitude. Each height leans on the whole occultation, and that on 1."""
     information, weighted = scores.T
+    # A spoilt spectrum must show in its chi-square, and not pass for scintillation.
+    weighted = jnp.minimum(weighted, _MOST_VARIANCE * (information + jnp.sqrt(information + 1e-12)))
     whole = (weighted.sum() + _WHOLE_SIGMA**-2) / (information.sum() + _WHOLE_SIGMA**-2)
     whole = jnp.hypot(jnp.maximum(whole, 0.0), _LEAST_VARIANCE)
     level_km, pull = paths.levels.position, (_LOCAL_SIGMA * whole) ** -2

@@ -56,6 +56,7 @@ from gomosjax.oe.levenberg_marquardt import Outcome, Solution
 from gomosjax.oe.retrieved import Result
 
 _EARLY_SLACK, _SLACK_SIGNAL_TO_NOISE = 2500, 1000
+_AEROSOL_SIGMAS = 4.0
 _LEAST_KEPT = 1e-9
 
 
@@ -141,6 +142,10 @@ def _profiles(
     covariance = jnp.where(good[:, None, None], misfit[:, None, None] * columns.covariance, 0.0)
 
     depth, share = columns.value[:, aerosol], jnp.asarray(occultation.reference_share)
+    # Where there is no aerosol, the noise in its depth must not pass for some.
+    doubt = _AEROSOL_SIGMAS**2 * covariance[:, aerosol, aerosol]
+    depth = jnp.where(good, depth, 0.0)
+    depth *= depth**4 / (depth**4 + doubt**2 + 1e-60)
     errors = SharedErrors.of(recipe, tables, occultation, paths)
     shared = fit_shared(
         recipe, errors, paths, equations, columns.sensitivity, depth, 1 / misfit, good

@@ -130,7 +130,7 @@ def test_sample_occultations_stack(shared):
     assert np.nanmax(np.abs(difference / product.O3_number_density_uncertainty.values)) < 1e-3
 
 
-def difference_errors(loss, at, gradient, least_slope=1e-6):
+def difference_errors(loss, at, gradient, least_slope):
     """For each input, and for all settings together, of the gradient along a smooth change.
 
     Rounding spoils small steps and kinks large ones, so the best of three counts.
@@ -160,7 +160,7 @@ def difference_errors(loss, at, gradient, least_slope=1e-6):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("geometry", ["temperature", "nadir", "thermal"])
+@pytest.mark.parametrize("geometry", GEOMETRIES[1:])
 def test_gradient_matches_finite_differences(geometry, band, measured):
     """The derivative is that of the minimum, so the fits are run to their end where they can be."""
     measurements, options, species, _ = case_of(geometry, band)
@@ -179,36 +179,12 @@ def test_gradient_matches_finite_differences(geometry, band, measured):
         found = function(*at)
         return jnp.log(jnp.where(found.valid, found.value[species], 0.0).sum())
 
-    errors = difference_errors(lambda at: mean(at)[0], at, mean(at)[1])
+    # The limb's derivative is Gauss-Newton's, which leaves out terms in the residuals. They are
+    # all there is to the slope by a smooth gain or by the noise, so small slopes count as 0.2.
+    least_slope, limit = (0.2, 0.1) if geometry == "limb" else (1e-6, 1e-3)
+    errors = difference_errors(lambda at: mean(at)[0], at, mean(at)[1], least_slope)
     measured(", ".join(f"{name} {error:.0e}" for name, error in errors.items()))
-    assert max(errors.values()) < 1e-3
-
-
-@jax.jit
-@jax.value_and_grad
-def log_total_ozone(at, function):
-    found = function(*at)
-    return jnp.log(jnp.where(found.valid, found.value["O3"], 0.0).sum())
-
-
-@pytest.mark.slow
-def test_limb_gradient_is_that_of_gauss_newton(measured):
-    """It leaves out terms in the residuals, so noise spoils it a little.
-
-    A smooth gain or a change of the noise hardly moves ozone, so small slopes count as 0.2.
-    """
-    for noise, limit in ((False, 0.03), (True, 0.1)):
-        image = gomosjax.limb.simulate(ozone_factor=0.9, noise=noise).spectra
-        function, inputs = differentiable(image, recipe="omps-nasa")
-        at = jax.tree.map(jnp.asarray, (inputs, function.recipe))
-        errors = difference_errors(
-            lambda at, function=function: log_total_ozone(at, function)[0],
-            at,
-            log_total_ozone(at, function)[1],
-            least_slope=0.2,
-        )
-        measured(", ".join(f"{name} {error:.1%}" for name, error in errors.items()))
-        assert max(errors.values()) < limit
+    assert max(errors.values()) < limit
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from scipy.special import j0
 
 _LAYER_STEP_KM = 0.001
 _LAYER_SMOOTHING_STEPS = 3.0
+_OUTER_KM = 1.6  # the sigma of a smoothing that removes waves up to about 7 km
 _SATURATED_LOG_RMS = 0.4
 _SATURATION_KM = 30.0
 _SCALE_HEIGHT_KM = 7.0
@@ -25,6 +26,10 @@ class Layers:
         above_km = np.maximum(self._height_km - _SATURATION_KM, 0)
         strength = _SATURATED_LOG_RMS * np.exp(-above_km / _SCALE_HEIGHT_KM)
         excess = np.expm1(strength * field / field.std() - strength**2 / 2)
+        # Refraction only moves light about, so none is gained or lost over the longest waves.
+        waves = 2 * np.pi * np.fft.rfftfreq(excess.size, _LAYER_STEP_KM)
+        passed = np.expm1(-0.5 * (_OUTER_KM * waves) ** 2) ** 2
+        excess = np.fft.irfft(passed * np.fft.rfft(excess), excess.size)
         self._integral_km = _LAYER_STEP_KM * np.cumsum(excess)
 
     def mean_gain(

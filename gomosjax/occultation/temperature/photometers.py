@@ -6,6 +6,7 @@ proportional to the bending angle.
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import BAD_PIXEL_FLAGS, TRANSMITTANCE
@@ -22,6 +23,7 @@ from gomosjax.physics.spectroscopy.air import standard_refractivity
 _BLUR_KM, _LEAST_BLUR_SAMPLES = 0.003, 0.8
 _LEAST_WINDOWS = 8
 _LEAST_SCALE_ERROR = 0.003  # of all delays alike; a correlation peaks near a band's mean, not at it
+_COLOUR_PIECES = 40.0
 _JUMP_WINDOWS = 2.0
 _OVERLAP = 1.3  # neighbouring windows share samples; this widens their variances to match
 
@@ -70,6 +72,8 @@ def _dispersion(records: Records, instrument: Instrument) -> tuple[np.ndarray, f
         offset_nm, error_nm = band_offset_nm(band_nm, pixel_nm, star, transmission, counts)
         per_nm = np.diff(standard_refractivity(np.array(band_nm)))[0] / np.ptp(band_nm)
         nominal = band_refractivity(band_nm, pixel_nm, star * transmission)
+        # Flicker tilts each spectrum, but says nothing of the colour within one window.
+        nominal = gaussian_filter1d(nominal, nominal.size / _COLOUR_PIECES, mode="nearest")
         refractivities.append(nominal + per_nm * offset_nm)
         errors.append(per_nm * error_nm)
     return refractivities[0] - refractivities[1], float(np.hypot(*errors))
