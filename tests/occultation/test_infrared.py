@@ -99,16 +99,23 @@ def test_o2_from_hapis_cross_sections(error, weather_k, hapi, line_files, measur
 
 
 @pytest.mark.slow
-def test_water_from_hitran2020_and_hapis_cross_sections(hapi, shared, measured):
+def test_water_from_hitran2020_and_hapis_cross_sections(hapi, shared, tmp_path, measured):
+    """HAPI is slow, so both get the 612 lines that hold 98.7 % of the band's strength."""
     water = shared / "data/spectroscopy/hitran/H2O_hitran2020_10400-10900.par"
+    strong = [line for line in water.read_text().splitlines() if float(line[15:25]) > 1e-24]
+    (tmp_path / "strong.par").write_text("\n".join(strong) + "\n")
 
     def mixing_ratio(km):
         return 1e-6 * (2.5 + 5 * np.exp(-(((km - 38) / 12) ** 2)) + 60 * np.exp(-(km - 10) / 1.5))
 
     level1b, air = scene(1.0, 0.0)
-    level1b = independent_spectra(level1b, air, mixing_ratio, water, (926, 954))
-    row = gomosjax.retrieve(level1b, recipe="h2o", lines=water).isel(time=0)
+    level1b = independent_spectra(level1b, air, mixing_ratio, tmp_path / "strong.par", (926, 954))
+    row = gomosjax.retrieve(level1b, recipe="h2o", lines=tmp_path / "strong.par").isel(time=0)
+    whole = gomosjax.retrieve(level1b, recipe="h2o", lines=water).isel(time=0)
     km = row.altitude.values / 1e3
+    change = (whole.H2O_number_density / row.H2O_number_density - 1)[(km > 16) & (km < 40)]
+    measured(f"all 10,010 lines change it by at most {abs(change).max():.1%}")
+    assert whole.status == 0 and abs(change).max() < 0.02
     errors = (row.H2O_number_density.values / (mixing_ratio(km) * air.density_at(km)) - 1)[
         (km > 16) & (km < 40)
     ]

@@ -225,7 +225,9 @@ def test_aerosol_spectrum_and_its_errors(recipe, measured):
         measured(
             f"{name}: {100 * rms(found / value - 1):.1f} % rms, {ratio:.2f} of the uncertainty"
         )
-        assert rms(found / value - 1) < 0.15 and 0.3 < ratio < 1.3
+        # The uncertainty also holds an error of the air, which these draws lack.
+        assert rms(found / value - 1) < 0.15 and ratio < 1.3
+        assert rms(stated / value) < 0.2
     screened = gomosjax.screen(product.isel(time=[0]))
     assert screened[f"{AEROSOL}_420nm"].notnull().equals(screened[AEROSOL].notnull())
 

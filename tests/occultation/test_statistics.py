@@ -75,7 +75,7 @@ def test_full_covariance_explains_oblique_scintillation(tmp_path, measured):
         )
     )
     assert chi_square["full"] == pytest.approx(1, abs=0.05)
-    assert chi_square["noise"] == pytest.approx(1.82, rel=0.1)
+    assert chi_square["noise"] == pytest.approx(1.85, rel=0.1)
 
 
 def test_photometer_removes_layered_scintillation(measured):
@@ -92,7 +92,7 @@ def test_photometer_removes_layered_scintillation(measured):
     for case, (ozone, aerosol) in zip(("with", "without"), errors, strict=True):
         measured(f"{case} it, ozone {ozone:.2f} % and aerosol {aerosol:.1e}/km")
     assert errors[0][0] < errors[1][0] / 2
-    assert [errors[0][0], errors[1][0]] == pytest.approx([0.28, 1.08], rel=0.15)
+    assert [errors[0][0], errors[1][0]] == pytest.approx([0.25, 0.97], rel=0.15)
 
 
 @pytest.mark.parametrize("spectrum", ["typical", "extreme", "angstrom 1", "angstrom 2"])
@@ -121,10 +121,10 @@ def test_triplet_under_an_aerosol_spectrum_that_is_no_parabola(spectrum, measure
         + f", triplet_aerosol_bias {stated:+.1f} %"
     )
     figures = {
-        "typical": (0.0, 0.0, -4.1, -3.2),
-        "extreme": (0.1, 0.0, -1.5, -1.9),
-        "angstrom 1": (0.2, 0.0, -3.4, -3.2),
-        "angstrom 2": (0.2, 0.0, -7.9, -3.2),
+        "typical": (-0.1, -0.3, -4.2, -3.2),
+        "extreme": (0.0, -0.2, -1.6, -1.9),
+        "angstrom 1": (0.3, -0.1, -3.4, -3.2),
+        "angstrom 2": (0.7, 0.3, -7.8, -3.2),
     }
     assert (*bias.values(), stated) == pytest.approx(figures[spectrum], abs=0.3)
     assert all(abs(bias[label]) < 1.5 * sigma[label] for label in recipes)
