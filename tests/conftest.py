@@ -21,6 +21,8 @@ _COMPILED = [
     "occultation.photometer_correction", "occultation.retrieval", "occultation.doas_and_triplet",
     "occultation.spectral_inversion", "occultation.two_step", "occultation.vertical_inversion",
     "occultation.spectral_model", "occultation.one_step", "occultation.one_step_state",
+    "occultation.shared_errors", "occultation.shared_fit", "occultation.two_step_profiles",
+    "occultation.scintillation_strength",
     "occultation.elements", "nadir.forward_model", "nadir.direct_fit", "nadir.elements",
     "nadir.retrieval", "nadir.results", "nadir.opera", "nadir.ral", "nadir.godfit", "nadir.doas",
     "limb.single_image", "limb.tomography", "limb.aerosol", "limb.air", "limb.inputs",

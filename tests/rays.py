@@ -154,15 +154,15 @@ def traced_photometers(level1b, air, colours=9):
             count = gaussian_filter1d(count[:-1], 0.6e-3 / fall_km, mode="nearest")
             gain = count * STEP_KM / 4 / fall_km
 
-            gains[nm] = gain[::-1].reshape(len(spectra), -1).mean(axis=1) / _dilution(level1b)
-
             # The red band goes on beyond the last pixel, as the spectrum would without oxygen.
             near = (np.abs(pixel_nm - min(nm, 680)) < (3 if nm < 680 else 12)) & (pixel_nm < 685)
             line = np.polyfit(pixel_nm[near] - nm, np.log(spectra[:, near]).T, 1)
             smooth = line[1] - np.log(_dilution(level1b)[::-1])
             photons = np.polyfit(pixel_nm[near] - nm, reference[near], 1)[1]
             centres = 2000 * (np.arange(len(spectra)) + 0.5)
-            flux += photons * gain * np.exp(CubicSpline(centres, smooth)(bins[1]))
+            light = gain * np.exp(CubicSpline(centres, smooth)(bins[1]))
+            gains[nm] = (light.reshape(len(spectra), -1).mean(axis=1) / np.exp(line[1]))[::-1]
+            flux += photons * light
             star += photons
         bands.append((flux / star)[::-1].reshape(-1, 500, 4).mean(axis=2))
     flicker = [np.interp(pixel_nm, list(gains), ray) for ray in np.transpose([*gains.values()])]

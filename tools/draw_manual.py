@@ -21,6 +21,7 @@ from PIL import Image
 
 import gomosjax
 from gomosjax import limb, nadir, oe, thermal
+from gomosjax.occultation.plots.diagnosis import draw_diagnosis
 from gomosjax.validation import smooth
 
 ROOT = Path(__file__).parents[1]
@@ -161,6 +162,12 @@ def triplet(page: Figure) -> None:
     for axes in (share, errors):
         axes.axhline(float(row.tropopause_altitude) / 1e3, color="grey", linestyle=":")
         axes.set(ylim=(9, 24))
+
+
+@figure
+def diagnosis(page: Figure) -> None:
+    level1b = gomosjax.simulate(star_magnitude=-0.5, obliquity_deg=35.0).level1b
+    draw_diagnosis(page, retrieved(level1b, "algom2s", fits=True))
 
 
 @figure

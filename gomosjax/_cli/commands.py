@@ -212,7 +212,7 @@ def plot(
         list[float] | None, Option(metavar="KM", help="Of a spectrum, or of a record's level.")
     ] = None,
 ) -> None:
-    """Draw profiles, kernels, fitted spectra, an orbit's curtain, a comparison or a record."""
+    """Draw profiles, kernels, spectra, a diagnosis, a curtain, a comparison or a record."""
     from gomosjax._api.plot import save_figure
 
     with reporting("drawing"):

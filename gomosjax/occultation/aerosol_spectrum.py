@@ -43,7 +43,7 @@ def spectrum_variables(
         return variables
 
     # exponent = ln(first / last) / ln(last wavelength / first wavelength)
-    clear = (value > _LEAST_SIGMAS * sigma)[:, [0, -1]].all(axis=1)
+    clear = np.minimum(*(value > _LEAST_SIGMAS * sigma).T[[0, -1]])
     first, last = np.where(clear[:, None], value, np.nan).T[[0, -1]]
     variance = (
         covariance[:, 0, 0] / first**2

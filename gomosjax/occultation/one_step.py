@@ -247,8 +247,10 @@ def retrieve_jointly(
             statistics = scintillation_of(recipe, occultation, paths, correction.applied)
             strength = jnp.ones(used.size)
             if recipe.scintillation.estimate_strength:
-                own = columns[:, :-PATTERNS]
-                strength = estimate_strength(recipe.scintillation, statistics, spectra, own, paths)
+                fitted = columns[:, :-PATTERNS]
+                strength = estimate_strength(
+                    recipe.scintillation, statistics, spectra, fitted, paths
+                )
                 statistics = statistics.times(strength)
         lacking = map_used(patterns.of_ray, used, given, columns)
         spectra = spectra._replace(basis=jnp.hstack([spectra.basis, lacking]))

@@ -28,6 +28,8 @@ _STRIP = 32  # blocks
 _LEAST_FACTOR = 0.1
 _OUTER_WIDTHS = 3.0  # of the filter that passes all flicker, in those of the trend
 _HANNING_SIGMA = 0.18  # of the window's full width
+_BELOW_STEP = 0.4
+_BELOW_SIGMAS = np.arange(0.3, 4, _BELOW_STEP)
 _AVERAGING_KM = 3.0  # of the strength of scintillation
 
 
@@ -176,8 +178,8 @@ def _grey_covariance(
 
     Refraction only moves light about, so the flicker has no power beyond the longest gravity
     waves, which a filter of the width `outer_km` passes. What that filter finds in the trend gives
-    the strength of the slow part. It also finds layers of aerosol, so the strength is held below
-    twice that of the fast part, which is white.
+    the strength of the slow part. It also finds layers of aerosol, so the strength is held to
+    about that of the fast part, which is white.
     """
     rays, level_km = valid.size, levels.position
     noise = jnp.where(valid, noise, 0.0)
@@ -189,12 +191,27 @@ def _grey_covariance(
     slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
     wider = _high_pass(level_km, valid, outer_km)
     expected = nearby @ last_axis_sum((wider @ slow) ** 2) + 1e-12
-    scintillation = jnp.minimum(2 * scintillation, nearby @ (wider @ log_trend) ** 2 / expected)
-    # Unlike that filter's fitted lines, the waves do not end where the rays do.
-    sigma_km = _HANNING_SIGMA * outer_km
-    smoother = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / sigma_km) ** 2)
-    smoother *= levels.thickness[None, :] / (np.sqrt(2 * np.pi) * sigma_km)
-    waves = jnp.eye(rays) - smoother / jnp.maximum(smoother.sum(axis=1, keepdims=True), 1.0)
-    slow = waves @ waves @ slow
+    scintillation = jnp.minimum(1.3 * scintillation, nearby @ (wider @ log_trend) ** 2 / expected)
     added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
-    return added + (slow * jnp.repeat(scintillation, BLOCKS)[None, :]) @ slow.T
+    return added + _without_long_waves(slow, scintillation, levels, _HANNING_SIGMA * outer_km)
+
+
+def _without_long_waves(
+    slow: Float[Array, "ray block"], variance: Array, levels: Levels, sigma_km: ArrayLike
+) -> Float[Array, "ray ray"]:
+    """The covariance of `slow` @ (1 - G)^2 @ white noise, where G is a Gaussian smoothing.
+
+    The waves do not end where the rays do, so the noise also has nodes below them.
+    """
+    rays, below = len(slow), _BELOW_SIGMAS.size
+    node_km = jnp.concatenate([levels.position[0] - sigma_km * _BELOW_SIGMAS, levels.position])
+    step_km = jnp.concatenate([jnp.full(below, _BELOW_STEP * sigma_km), levels.thickness])
+    gauss = jnp.exp(-0.25 * ((levels.position[:, None] - node_km[None, :]) / sigma_km) ** 2)
+    longer = (
+        (2 * gauss**2 - gauss / np.sqrt(2)) * step_km[None, :] / (np.sqrt(2 * np.pi) * sigma_km)
+    )
+    longer = slow.reshape(rays, rays, BLOCKS).sum(axis=2) @ longer
+    inside = slow - jnp.repeat(longer[:, below:], BLOCKS, axis=1) / BLOCKS
+    node_variance = variance[0] * levels.thickness[0] / (BLOCKS * step_km[0])
+    outside = node_variance * longer[:, :below] @ longer[:, :below].T
+    return (inside * jnp.repeat(variance, BLOCKS)[None, :]) @ inside.T + outside

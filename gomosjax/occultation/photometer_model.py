@@ -9,9 +9,10 @@ from gomosjax.physics.spectroscopy.air import standard_refractivity
 _BAND_POINTS = 33
 _LEAST_PIXELS, _LEAST_RAYS = 10, 12
 _LEAST_TRANSMISSION = 0.02
-_OFFSET_SIGMA_NM = 3.0  # of a filter whose shape is not known
+_NOMINAL_ERROR_NM = 1.0  # of the effective wavelength, where the rays tell no better
+_LARGEST_OFFSET_NM = 10.0
 _LEAST_ERROR_NM = 0.25  # a spectrum is no straight line, least of all beyond its last pixel
-_SIGMAS = 2.0
+_SIGMAS = 3.0
 _TILT_PIECES = 60.0
 _STEEPEST = 0.9  # relative change of the flux from the centre of a band to its edge
 
@@ -60,12 +61,12 @@ def band_offset_nm(
     weight = star * np.isfinite(transmission)
     rays = ((weight > 0).sum(axis=1) > max(_LEAST_PIXELS, 0.8 * nm.size)) & (counted > 0)
     if rays.sum() < _LEAST_RAYS:
-        return 0.0, _OFFSET_SIGMA_NM
+        return 0.0, _NOMINAL_ERROR_NM
     weight, transmission = weight[rays], np.nan_to_num(transmission[rays])
     weight /= weight.sum(axis=1, keepdims=True)
     mean, apart_nm = (weight * transmission).sum(axis=1), nm - (weight @ nm)[:, None]
     if (lit := mean > _LEAST_TRANSMISSION).sum() < _LEAST_RAYS:
-        return 0.0, _OFFSET_SIGMA_NM
+        return 0.0, _NOMINAL_ERROR_NM
     slope = (weight * apart_nm * transmission).sum(axis=1) / (weight * apart_nm**2).sum(axis=1)
     tilt = gaussian_filter1d((slope / mean)[lit], lit.sum() / _TILT_PIECES, mode="nearest")
     ratio = counted[rays][lit] / mean[lit]
@@ -79,7 +80,7 @@ def band_offset_nm(
     rise, level = np.polyfit(nm - np.mean(band_nm), star, 1)
     nominal_nm = np.mean(band_nm) + rise / level * np.ptp(band_nm) ** 2 / 12
     offset_nm = np.average(nm, weights=star) + line[0] - nominal_nm
-    if not (abs(offset_nm) < 3 * _OFFSET_SIGMA_NM and error_nm < _OFFSET_SIGMA_NM):
-        return 0.0, _OFFSET_SIGMA_NM  # something else is wrong with the counts
-    # The nominal band stands unless the offset is significant.
-    return offset_nm * max(1 - (_SIGMAS * error_nm / (abs(offset_nm) + 1e-9)) ** 2, 0.0), error_nm
+    # The nominal band stands, unless the offset is significant and could be that of a filter.
+    if not _SIGMAS * error_nm < abs(offset_nm) < _LARGEST_OFFSET_NM:
+        return 0.0, min(error_nm, _NOMINAL_ERROR_NM)
+    return offset_nm, error_nm

@@ -14,30 +14,21 @@ Before the last vertical inversion, `shared_fit` corrects the columns for the er
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gomosjax._base.xla_hints import items_take_turns, last_axis_sum, map_used
+from gomosjax._base.xla_hints import items_take_turns, map_used
 from gomosjax.occultation.doas_and_triplet import Columns, refine
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
-from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
-from gomosjax.occultation.results import AerosolTerms, Diagnostics, TripletEffect
+from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.scintillation import IsotropicScintillation
 from gomosjax.occultation.scintillation_strength import scintillating, score, strengths
-from gomosjax.occultation.shared_errors import (
-    PATTERNS,
-    SharedErrors,
-    reference_covariance,
-    reference_inflation,
-    shift_and_uncertainty,
-)
-from gomosjax.occultation.shared_fit import RayEquations, SharedFit, fit_shared, shape_patterns
+from gomosjax.occultation.shared_fit import RayEquations, shape_patterns
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, fit_spectrum
 from gomosjax.occultation.spectral_model import (
     Patterns,
@@ -47,7 +38,8 @@ from gomosjax.occultation.spectral_model import (
     full_covariance,
     scintillation_of,
 )
-from gomosjax.occultation.vertical_inversion import VerticalInversion, tuned_inversions
+from gomosjax.occultation.two_step_profiles import FittedRays, profiles_of
+from gomosjax.occultation.vertical_inversion import tuned_inversions
 from gomosjax.oe.implicit_covariances import (
     Covariance,
     DiagonalCovariance,
@@ -56,7 +48,6 @@ from gomosjax.oe.levenberg_marquardt import Outcome, Solution
 from gomosjax.oe.retrieved import Result
 
 _EARLY_SLACK, _SLACK_SIGNAL_TO_NOISE = 2500, 1000
-_AEROSOL_SIGMAS = 4.0
 _LEAST_KEPT = 1e-9
 
 
@@ -91,102 +82,6 @@ def _without_own_prior(columns: Columns, solution: Solution, precision: Array) -
         covariance=columns.covariance + jnp.diag(added),
         sensitivity=columns.sensitivity / kept[:, None],
     )
-
-
-class _Fitted(NamedTuple):
-    """The last spectral fit of one ray, or of each."""
-
-    solution: Solution
-    columns: Columns
-    shared: RayEquations
-
-
-def _aerosol_terms(
-    gain: Array, value: Array, covariance: Array, grey: Array, shared: SharedFit, first: int
-) -> AerosolTerms:
-    """The inversion of the aerosol, applied to every term of its spectrum, from the `first` on."""
-    response = jnp.tensordot(gain, shared.response[:, first:], 1)
-    uncorrected, lacking = (
-        gain @ shared.uncorrected[:, first:],
-        value.shape[1] - covariance.shape[1],
-    )
-    own = jnp.tensordot(gain**2, covariance[:, first:, first:], 1)
-    own = own.at[:, 0, 0].add(((gain @ grey) * gain).sum(axis=1))
-    return AerosolTerms(
-        gain @ value[:, first:],
-        jnp.pad(own, ((0, 0), (0, lacking), (0, lacking)))
-        + jnp.einsum("laf,lbf->lab", response @ shared.covariance, response)
-        + uncorrected[:, :, None] * uncorrected[:, None, :],
-    )
-
-
-def _profiles(
-    recipe: OccultationRecipe,
-    tables: Tables,
-    occultation: Occultation,
-    paths: Paths,
-    correction: Correction,
-    inversions: list[VerticalInversion],
-    fitted: _Fitted,
-) -> Result:
-    """Correct the columns for the shared errors, and invert them."""
-    settings, (solution, columns, equations) = recipe.spectral, fitted
-    unknowns = columns.value.shape[1]
-    aerosol = unknowns - settings.aerosol_degree - 1
-    good = paths.levels.used & (solution.outcome == Outcome.CONVERGED.value)
-    good &= (jnp.isfinite(columns.value) & (columns.variance > 0)).all(axis=1)
-    good &= jnp.isfinite(equations.hessian).all(axis=(1, 2))
-    counts = last_axis_sum(jnp.where(jnp.asarray(occultation.weight) > 0, 1.0, 0.0))
-    chi_square = solution.cost / jnp.maximum(counts - unknowns, 1)
-    misfit = jnp.where(good & settings.scale_by_chi_square, jnp.maximum(chi_square, 1.0), 1.0)
-    covariance = jnp.where(good[:, None, None], misfit[:, None, None] * columns.covariance, 0.0)
-
-    depth, share = columns.value[:, aerosol], jnp.asarray(occultation.reference_share)
-    # Where there is no aerosol, the noise in its depth must not pass for some.
-    doubt = _AEROSOL_SIGMAS**2 * covariance[:, aerosol, aerosol]
-    depth = jnp.where(good, depth, 0.0)
-    depth *= depth**4 / (depth**4 + doubt**2 + 1e-60)
-    errors = SharedErrors.of(recipe, tables, occultation, paths)
-    shared = fit_shared(
-        recipe, errors, paths, equations, columns.sensitivity, depth, 1 / misfit, good
-    )
-    value = jnp.pad(columns.value, ((0, 0), (0, len(recipe.aerosol.terms)))) + shared.correction
-    value = jnp.where(good[:, None], value, 0.0)
-    variance = jnp.diagonal(covariance, axis1=1, axis2=2)
-    grey = jnp.where(good[:, None] & good[None, :], correction.grey_covariance, 0.0)
-
-    profiles, gains = {}, {}
-    profiled = np.r_[: len(settings.gases), aerosol]
-    for species, inversion, k in zip(recipe.profiled, inversions, profiled, strict=True):
-        noise = jnp.diag(variance[:, k]) + reference_covariance(variance[:, k], share)
-        profile = inversion.invert(paths, value[:, k], noise + (k == aerosol) * grey, good)
-        gains[species.name] = gain = inversion.gain(paths, good)
-        response, uncorrected = gain @ shared.response[:, k], gain @ shared.uncorrected[:, k]
-        profiles[species.name] = profile._replace(
-            covariance=profile.covariance
-            + response @ shared.covariance @ response.T
-            + jnp.outer(uncorrected, uncorrected),
-            noise_covariance=jnp.diag(profile.covariance)
-            + ((response @ shared.noise_covariance) * response).sum(axis=1),
-        )
-
-    of_model = ((shared.response @ shared.covariance) * shared.response).sum(axis=2)
-    variance += (of_model + shared.uncorrected**2)[:, :unknowns]
-    inflation = reference_inflation(
-        jnp.where(good, equations.hessian[:, PATTERNS - 1, PATTERNS - 1], 0.0), share
-    )
-    leaked_cm2 = jnp.where(good, columns.aerosol_leak * depth, 0.0)
-    diagnostics = Diagnostics(
-        columns=value[:, :unknowns],
-        column_variance=variance.at[:, aerosol].add(jnp.diag(grey)),
-        reduced_chi_square=chi_square,
-        fitted=columns.model,
-        triplet=TripletEffect(columns.triplet_share, gains["O3"] @ leaked_cm2),
-        aerosol=_aerosol_terms(gains[AEROSOL], value, covariance, grey, shared, aerosol),
-        shift_nm=shift_and_uncertainty(recipe, shared.shift_nm, shared.shift_variance, inflation),
-    )
-    cost = jnp.where(good, solution.cost, 0.0).sum()
-    return Result(profiles, good, cost, solution.iterations, diagnostics)
 
 
 def retrieve_in_two_steps(
@@ -225,11 +120,11 @@ def retrieve_in_two_steps(
 
     def last_pass(
         ray: Ray, start: Array | None, statistics: IsotropicScintillation | None, above_km: Array
-    ) -> _Fitted:
+    ) -> FittedRays:
         spectrum = pixels.spectrum(settings, tables, ray)
         guess = guessed(spectrum) if start is None else start
 
-        def solve(statistics: IsotropicScintillation | None) -> _Fitted:
+        def solve(statistics: IsotropicScintillation | None) -> FittedRays:
             covariance: Covariance = DiagonalCovariance(spectrum.weight)
             if statistics is not None:
                 covariance = full_covariance(recipe.scintillation, statistics, spectrum, guess)
@@ -241,7 +136,7 @@ def retrieve_in_two_steps(
             )
             if precision is not None:
                 columns = _without_own_prior(columns, solution, precision)
-            return _Fitted(solution, columns, shared)
+            return FittedRays(solution, columns, shared)
 
         if statistics is None or not items_take_turns():
             return solve(statistics)
@@ -277,7 +172,7 @@ def retrieve_in_two_steps(
     reaches = paths.levels.position[0] <= occultation.tropopause_km
     above_km = jnp.where(reaches, paths.levels.position - occultation.tropopause_km, jnp.inf)
     fitted = map_used(last_pass, used, rays, start, statistics, above_km)
-    result = _profiles(recipe, tables, occultation, paths, correction, inversions, fitted)
+    result = profiles_of(recipe, tables, occultation, paths, correction, inversions, fitted)
     return result._replace(
         iterations=iterations + result.iterations,
         diagnostics=result.diagnostics._replace(scintillation_strength=strength),

@@ -42,8 +42,8 @@ def test_oclo_and_bro_are_retrieved_when_asked_for(parent, tmp_path, measured):
     assert not profiles.status.any()
     # The share that is found, the false layer, the uncertainty at 24 km, and the error over it.
     figures = {
-        ("OClO", "algom2s"): (0.99, -0.01, 7.8e6, 0.92),
-        ("OClO", "one-step"): (0.99, -0.01, 7.4e6, 0.85),
+        ("OClO", "algom2s"): (0.99, -0.01, 7.7e6, 1.10),
+        ("OClO", "one-step"): (0.99, -0.01, 7.3e6, 1.09),
         ("BrO", "algom2s"): (0.14, -0.87, 6.4e7, 1.13),
         ("BrO", "one-step"): (1.10, 0.10, 6.5e7, 1.07),
     }
