@@ -53,7 +53,7 @@ class TotalOzone(StateElement):
         return oe.Prior(self.mean_du, oe.diagonal(self.sigma_du))
 
     def apply(self, value: Array, scene: Scene) -> Scene:
-        usual, covariance = self.usual_du, self.layer_covariance
+        usual, covariance = jnp.asarray(self.usual_du), jnp.asarray(self.layer_covariance)
         power = covariance.sum(axis=1) / covariance.sum() * usual.sum() / usual
         shape = usual * jnp.maximum(value / usual.sum(), _LEAST_TOTAL_RATIO) ** power
         return scene.replace(ozone_du=scene.ozone_du + value * shape / shape.sum())

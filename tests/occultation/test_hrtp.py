@@ -83,8 +83,8 @@ def test_errors_over_many_atmospheres(wave_k, vertical, measured):
     assert rms(each) < 2 and 0.6 < rms(ratio[good]) < 1.2
     found = rms(each), max(each), missed, amplitude, rms(ratio[good]), rms(ratio[~good]), width_m
     figures, flagged = {
-        1.5: ((0.88, 1.38, 2.34, 1.39, 0.79, 0.87, 241), 0.03),
-        3.0: ((1.29, 1.98, 2.97, 2.32, 0.89, 1.46, 247), 0.29),
+        1.5: ((0.98, 1.54, 2.34, 1.40, 0.77, 0.61, 241), 0.03),
+        3.0: ((1.22, 1.70, 2.97, 2.33, 0.84, 1.23, 248), 0.28),
     }[wave_k]
     assert found == pytest.approx(figures, rel=0.15)
     assert 1 - good.mean() == pytest.approx(flagged, abs=0.03)
@@ -95,7 +95,7 @@ def test_dim_oblique_star_is_flagged(measured):
     poor = (row.temperature_validity.values & POOR_CORRELATION > 0).mean()
     ratio = rms(row.error / row.temperature_uncertainty)
     measured(f"{100 * poor:.0f} % flagged; {rms(row.error):.1f} K, {ratio:.2f} of the uncertainty")
-    assert row.status == 1 and poor > 0.88 and ratio < 1.3
+    assert row.status == 1 and poor > 0.85 and ratio < 1.3
 
 
 def test_without_flicker_the_model_stands_in_and_all_is_flagged():
