@@ -93,9 +93,17 @@ def test_function_gives_what_retrieve_does(level1b_file, profiles):
 
 
 @pytest.mark.slow
-def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
+@pytest.mark.parametrize("fitted", [False, True])
+def test_error_budget_predicts_what_real_mistakes_do(fitted, tmp_path, measured):
+    """The default recipe fits most of these mistakes away."""
+    unfitted = {
+        "extends": "algom2s",
+        "background": {"air_sigma": [[35, 0.0], [50, 0.0], [80, 0.0]]},
+        "spectral": {"shift_sigma_nm": 0.0, "lacking_sigma": 0.0},
+    }
+    recipe = "algom2s" if fitted else unfitted
     level1b = simulate(noise=False, scintillation=False).level1b
-    gomosjax.write(retrieve(level1b, error_budget=True), tmp_path / "budget.nc")
+    gomosjax.write(retrieve(level1b, recipe=recipe, error_budget=True), tmp_path / "budget.nc")
     row = gomosjax.read(tmp_path / "budget.nc").isel(time=0)
     ozone, inside = row.O3_number_density.values, between(row, 20, 60)
     # Beer-Lambert knows only the product of cross section and density.
@@ -120,7 +128,7 @@ def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
         "wavelength": (0.28, 0.02),
     }
     for source, wrong in mistaken.items():
-        other = retrieve(wrong).isel(time=0)
+        other = retrieve(wrong, recipe=recipe).isel(time=0)
         there = CubicSpline(row.altitude, ozone)(other.altitude)
         real = (100 * (other.O3_number_density.values / there - 1))[inside]
         predicted = (100 * row[f"O3_number_density_bias_{source}"].values / ozone)[inside]
@@ -128,8 +136,9 @@ def test_error_budget_predicts_what_real_mistakes_do(tmp_path, measured):
             f"{source}: up to {np.abs(real).max():.2f} %, "
             f"predicted to {np.abs(real - predicted).max():.2f}"
         )
-        assert_allclose(predicted, real, atol=0.15 * np.abs(real).max())
-        assert np.abs(real).max() == pytest.approx(figures[source][0], rel=0.1)
+        if not fitted:
+            assert_allclose(predicted, real, atol=0.15 * np.abs(real).max())
+            assert np.abs(real).max() == pytest.approx(figures[source][0], rel=0.1)
         assert np.abs(real - predicted).max() < figures[source][1]
     parts = [row[name] for name in row if name.startswith("O3_number_density_bias_")]
     assert len(parts) == 7

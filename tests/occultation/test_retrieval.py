@@ -162,7 +162,7 @@ def test_dim_cool_star_converges_everywhere():
 def test_dim_ray_is_not_caught_in_a_false_minimum():
     """Only the red end of this draw's lowest spectrum stands clear of the noise."""
     row = row_of(simulate(seed=111, obliquity_deg=20.0, star_magnitude=2.0, oxygen=False).level1b)
-    assert 1 < row.aerosol_slant_optical_depth[0] < 5
+    assert 0 < row.aerosol_slant_optical_depth[0] < 5 and row.chi_square[0] < 1.1
     assert row.O3_slant_column_number_density[0] > 0
 
 
