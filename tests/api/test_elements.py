@@ -151,7 +151,8 @@ def test_slit_and_shift_join_an_occultation_recipe(measured):
         bias, spread = errors_over_sigma(found, name, true)
         sigma = found[f"{name}_uncertainty"].mean()
         measured(f"{name} {found[name].mean():.4f} +- {sigma:.4f}: {bias:.2f}, spread {spread:.2f}")
-        assert abs(bias) < 1 and 0.6 < spread < 1.5
+        # The uncertainty holds an upper bound on the noise of the shared reference spectrum.
+        assert abs(bias) < 1 and 0.5 < spread < 1.3
     name, inside = "O3_number_density", (right.altitude > 20e3) & (right.altitude < 60e3)
     sigma, known_sigma = (each[f"{name}_uncertainty"].where(inside) for each in (found, right))
     assert abs((found[name] - right[name]) / sigma).max() < 1

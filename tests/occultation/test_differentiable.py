@@ -14,7 +14,7 @@ from gomosjax.occultation import differentiable
 
 # Rounding spoils small steps, and the kinks of interpolations large ones. So the best of these
 # multiples counts; a wrong derivative would fail at all of them.
-MULTIPLES = (1, 0.3, 3, 0.5, 2, 5)
+MULTIPLES = (1, 0.3, 3, 0.5, 2, 5, 0.7, 1.5, 10)
 ABSOLUTE = {
     "transmission": 1e-7,
     "wavelength_shift_nm": 1e-6,

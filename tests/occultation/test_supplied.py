@@ -16,13 +16,13 @@ BRIGHTEST, DIM_AND_COOL = 25440, 27260
 # The figures of docs/validation.md. For ozone: the median error at 15-23 km, the bias and rms at
 # 23-50 km and at 50-65 km, all in per cent, and the error over the uncertainty.
 OZONE_FIGURES = {
-    "algom2s": (2.7, 0.05, 2.08, -0.18, 1.55, 0.98),
-    "ipf6": (4.8, 0.20, 2.06, -0.18, 1.67, 1.04),
+    "algom2s": (2.7, 0.04, 2.11, -0.17, 1.66, 1.00),
+    "ipf6": (4.8, 0.20, 2.06, -0.17, 1.66, 1.04),
     "one-step": (3.4, 0.14, 1.59, 0.01, 0.89, 0.97),
 }
 MINOR_RMS_PERCENT = {
     ("algom2s", "Bogumil"): {"NO2": 6.8, "NO3": 19.6, "aerosol": 16.9},
-    ("algom2s", "embedded"): {"NO2": 15.6, "NO3": 19.0, "aerosol": 19.9},
+    ("algom2s", "embedded"): {"NO2": 15.6, "NO3": 19.0, "aerosol": 20.1},
     ("one-step", "Bogumil"): {"NO2": 3.4, "NO3": 17.9, "aerosol": 14.4},
     ("one-step", "embedded"): {"NO2": 14.2, "NO3": 16.9, "aerosol": 16.7},
 }
