@@ -44,8 +44,8 @@ def test_oclo_and_bro_are_retrieved_when_asked_for(parent, tmp_path, measured):
     figures = {
         ("OClO", "algom2s"): (0.99, -0.01, 7.7e6, 1.10),
         ("OClO", "one-step"): (0.99, -0.01, 7.3e6, 1.09),
-        ("BrO", "algom2s"): (0.14, -0.87, 6.4e7, 1.13),
-        ("BrO", "one-step"): (1.10, 0.10, 6.5e7, 1.07),
+        ("BrO", "algom2s"): (1.00, -0.01, 6.7e7, 0.98),
+        ("BrO", "one-step"): (1.10, 0.10, 6.4e7, 1.02),
     }
     for gas in ("OClO", "BrO"):
         name, true = f"{gas}_number_density", smoothed_truth(row, truth, gas)[band]

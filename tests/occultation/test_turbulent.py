@@ -14,7 +14,7 @@ from gomosjax._files.conventions import profile_name
 pytestmark = pytest.mark.slow
 # The figures of docs/validation.md, as in test_supplied.py.
 OZONE_FIGURES = {
-    "algom2s": (4.5, 0.61, 1.43, 0.40, 0.84, 1.11),
+    "algom2s": (4.5, 0.63, 1.45, 0.42, 0.88, 1.13),
     "one-step": (4.6, 0.53, 1.23, 0.51, 0.75, 1.32),
 }
 SPANS_KM = {"NO2": (25, 42), "NO3": (28, 45), "aerosol": (15, 30)}

@@ -277,15 +277,12 @@ def test_totals_and_mixed_inputs(tmp_path):
 
 def test_retrieved_occultation_against_its_truth(profiles, simulation, measured):
     result = gomosjax.compare(profiles, simulation.truth).isel(time=0)
-    band = (result.altitude > 22) & (result.altitude < 50)
-    scores = ((result.satellite - result.reference) / result.satellite_uncertainty)[band]
-    # The errors of the levels are partly shared, so their mean needs the covariance.
-    row = profiles.isel(time=0)
-    weights = ((row.altitude > 22e3) & (row.altitude < 50e3)).values
-    weights = 100 * weights / weights.sum() / row.O3_number_density.values
-    sigma = np.sqrt(weights @ profiles.O3_number_density_covariance.values[0] @ weights)
-    assert abs(result.difference[band].mean()) < 2.5 * sigma < 1
-    assert 0.5 < np.sqrt((scores**2).mean()) < 1.6
+    band = ((result.altitude > 22) & (result.altitude < 50)).values
+    # The levels of one profile share much of their error, so this takes several.
+    draws = [gomosjax.simulate(star_magnitude=-1.44, seed=seed).level1b for seed in range(6)]
+    pairs = gomosjax.compare(gomosjax.retrieve(draws), simulation.truth).isel(vertical=band)
+    scores = (pairs.satellite - pairs.reference) / pairs.satellite_uncertainty
+    assert abs(pairs.difference.mean()) < 0.3 and 0.7 < np.sqrt((scores**2).mean()) < 1.3
     bright = profiles.assign(solar_zenith_angle=profiles.solar_zenith_angle.copy(data=[60.0]))
     with pytest.raises(InputError, match="none has values"):
         gomosjax.compare(bright, simulation.truth)
