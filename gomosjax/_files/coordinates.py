@@ -1,9 +1,10 @@
 """Selection by time and altitude, on rows of profiles or totals as users receive them.
 
 Rows keep the order of the inputs, so their times may be unsorted, repeated or missing, and each row
-has its own altitudes. xarray's indexes can select on neither. Users therefore get `datetime` and
+has its own altitudes. xarray's indexes can select on neither. Users therefore get `time_utc` and
 `altitude_km` as plain coordinates, on subclasses whose `sel` knows the two. It also takes times for
-`time`, and heights in the variable's own unit for `altitude`.
+`time` or `datetime`, and heights in the variable's own unit for `altitude`. Both coordinates are
+derived, for xarray will not combine a variable `datetime` with a coordinate of that name.
 
 A custom `xarray.Index` would select too, but it also takes part in alignment: it gives one product
 the labels of another, and it is left on the old dimension by `swap_dims`. Without an index, rows
@@ -24,7 +25,8 @@ from xarray.core import indexing
 
 from gomosjax._files.conventions import scale_between
 
-DATETIME, ALTITUDE_KM = "datetime", "altitude_km"
+DATETIME, ALTITUDE_KM = "time_utc", "altitude_km"
+_STORED_TIME, _TIME_DESCRIPTION = "datetime", "a copy of datetime; not stored"
 _LEVEL = "vertical"
 _DESCRIPTION = "of the level, or of the middle of the layer; derived, and not stored"
 _SAME_HEIGHT_KM = 1e-6
@@ -38,8 +40,11 @@ _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 def with_coordinates(rows: xr.Dataset, *, lazily: bool = False) -> xr.Dataset:
     """The same rows, ready for selection. With `lazily`, altitudes are read when they are used."""
     rows = without_coordinates(rows)
-    if DATETIME in rows and rows.variables[DATETIME].dtype.kind == "M":
-        rows = rows.set_coords(DATETIME)
+    times = rows.variables.get(_STORED_TIME)
+    if DATETIME not in rows and times is not None and times.dtype.kind == "M":
+        copy = times.to_base_variable().copy(deep=False)
+        copy.attrs, copy.encoding = {"description": _TIME_DESCRIPTION}, {}
+        rows = rows.assign_coords({DATETIME: copy})
     if ALTITUDE_KM not in rows and (km := _derived_altitude(rows, lazily)) is not None:
         rows = rows.assign_coords({ALTITUDE_KM: km})
     return _selectable(rows.copy())
@@ -53,8 +58,9 @@ def without_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     km = dataset.variables.get(ALTITUDE_KM)
     if km is not None and km.attrs.get("description") == _DESCRIPTION:
         dataset = dataset.drop_vars(ALTITUDE_KM)
-    if DATETIME in dataset.coords and DATETIME not in dataset.xindexes:
-        dataset = dataset.reset_coords(DATETIME)
+    times = dataset.variables.get(DATETIME)
+    if times is not None and times.attrs.get("description") == _TIME_DESCRIPTION:
+        dataset = dataset.drop_vars(DATETIME)
     return dataset
 
 
@@ -285,6 +291,8 @@ def _by_our_names(
     ]
     if "time" in free and DATETIME in ours and _are_times(labels["time"]):
         renamed[DATETIME] = renamed.pop("time")
+    if _STORED_TIME in labels and DATETIME in ours and _STORED_TIME not in product.xindexes:
+        renamed[DATETIME] = renamed.pop(_STORED_TIME)
     if "altitude" in free and ALTITUDE_KM in ours:
         units = product.coords[ALTITUDE_KM].attrs.get(_SOURCE_UNITS)
         if units is not None:
@@ -292,7 +300,7 @@ def _by_our_names(
             if isinstance(tolerance, int | float) and not isinstance(labels["altitude"], slice):
                 tolerance /= scale_between("km", units) or 1.0
     if len(renamed) < len(labels):
-        raise ValueError(f"give one of time and {DATETIME}, and one of altitude and {ALTITUDE_KM}")
+        raise ValueError(f"give one of time and datetime, and one of altitude and {ALTITUDE_KM}")
     return renamed, tolerance
 
 
@@ -335,7 +343,7 @@ def _selecting(xarray_sel: Callable[..., Any]) -> Any:
 
 
 class ProductArray(xr.DataArray):
-    """A variable of a product. Its `sel` also takes `datetime` and `altitude_km`."""
+    """A variable of a product. Its `sel` also takes times and altitudes."""
 
     __slots__ = ()
 
@@ -343,7 +351,7 @@ class ProductArray(xr.DataArray):
 
 
 class ProductDataset(xr.Dataset):
-    """Rows of profiles or totals. Its `sel` also takes `datetime` and `altitude_km`."""
+    """Rows of profiles or totals. Its `sel` also takes times and altitudes."""
 
     __slots__ = ()
 

@@ -121,7 +121,7 @@ def test_each_row_gives_its_own_level_and_says_which(select, labels, km, ozone):
     assert (found.units, found.altitude_km.units) == ("molec/cm3", "km")
     np.testing.assert_array_equal(found.altitude_km, km)
     np.testing.assert_array_equal(found, ozone)
-    np.testing.assert_array_equal(found.datetime, TIMES)
+    np.testing.assert_array_equal(found.time_utc, TIMES)
 
 
 def test_a_row_without_the_level_keeps_what_is_not_a_profile(product):
@@ -186,10 +186,10 @@ def test_what_cannot_be_selected_says_why(select, labels, error, text):
         lambda rows: 2 * rows / 2,
         lambda rows: np.abs(rows).clip(0).round().astype(float),
         lambda rows: rows.transpose("vertical", ...),
-        lambda rows: rows.sortby("datetime"),
+        lambda rows: rows.sortby("time_utc"),
         lambda rows: rows.dropna("time", how="all"),
         lambda rows: xr.concat([rows.isel(time=0), rows.isel(time=1)], "time"),
-        lambda rows: rows.groupby("datetime.month")[2],
+        lambda rows: rows.groupby("time_utc.month")[2],
         lambda rows: pickle.loads(pickle.dumps(rows)),
         copy.deepcopy,
     ],
@@ -203,18 +203,18 @@ def test_selection_outlasts_other_operations(product, change):
 def test_grouping_and_drawing_use_the_coordinates(product):
     from matplotlib.figure import Figure
 
-    monthly = product[OZONE].groupby("datetime.month").mean()
+    monthly = product[OZONE].groupby("time_utc.month").mean()
     assert monthly.sel(month=2).values.tolist() == [0, 1, 2, 3]
     (line,) = product[OZONE].isel(time=0).plot(y="altitude_km", ax=Figure().subplots())
     np.testing.assert_array_equal(line.get_ydata(), KM[0])
 
 
 def by_time(rows):
-    return rows.isel(time=[3, 1, 0]).assign_coords(time=lambda chosen: chosen.datetime)
+    return rows.isel(time=[3, 1, 0]).assign_coords(time=lambda chosen: chosen.time_utc)
 
 
 def swapped(rows):
-    return rows.swap_dims(time="datetime").isel(datetime=[3, 1, 0])
+    return rows.swap_dims(time="time_utc").isel(datetime=[3, 1, 0])
 
 
 RELEASED_IDIOMS = {
@@ -225,33 +225,33 @@ RELEASED_IDIOMS = {
     "dropped rows": lambda a, b: a.where(a.latitude > 0, drop=True).altitude,
     "difference": lambda a, b: a[OZONE] - b[OZONE],
     "difference of datasets": lambda a, b: (a[["altitude"]] - b[["altitude"]]).altitude,
-    "difference of times": lambda a, b: a.datetime - b.datetime,
+    "difference of times": lambda a, b: a.time_utc - b.time_utc,
     "difference from one row": lambda a, b: a[OZONE] - a[OZONE].isel(time=0),
     "transposed": lambda a, b: a[OZONE].T + b[OZONE],
     "comparison": lambda a, b: a.altitude < b.altitude,
     "choice": lambda a, b: xr.where(a.latitude > 0, a.altitude, b.altitude),
     "another's mask": lambda a, b: b.altitude.where(a.latitude > 0, a.altitude),
-    "aligned": lambda a, b: xr.align(a, b, join="exact")[1].datetime,
+    "aligned": lambda a, b: xr.align(a, b, join="exact")[1].time_utc,
     "assigned": lambda a, b: a.assign(other=b.altitude).other,
-    "joined": lambda a, b: xr.concat([a, b], "time").datetime,
-    "joined rows": lambda a, b: xr.concat([a.isel(time=0), b.isel(time=1)], "time").datetime,
-    "one row": lambda a, b: a.isel(time=0).expand_dims("time").datetime,
+    "joined": lambda a, b: xr.concat([a, b], "time").time_utc,
+    "joined rows": lambda a, b: xr.concat([a.isel(time=0), b.isel(time=1)], "time").time_utc,
+    "one row": lambda a, b: a.isel(time=0).expand_dims("time").time_utc,
     "stacked": lambda a, b: xr.concat([a.altitude, b.altitude], "recipe"),
-    "sorted": lambda a, b: a.sortby("datetime").altitude,
+    "sorted": lambda a, b: a.sortby("time_utc").altitude,
     "binned": lambda a, b: a.groupby_bins("latitude", [-90, 0, 90]).mean().altitude,
     "binned by height": lambda a, b: a[OZONE].groupby_bins(a.altitude, [0, 25e3, 5e4]).mean(),
     "swapped": lambda a, b: swapped(a).sel(datetime="2007-01-11").altitude,
     "resampled": lambda a, b: swapped(a).altitude.resample(datetime="MS").mean(),
-    "indexed": lambda a, b: a.set_index(time="datetime").sel(time=TIMES[0]).altitude,
+    "indexed": lambda a, b: a.set_index(time="time_utc").sel(time=TIMES[0]).altitude,
     "aligned by time": lambda a, b: by_time(a).altitude - by_time(a).altitude[1:],
     "reindexed": lambda a, b: by_time(a).reindex(time=TIMES[:2]).altitude,
     "on altitude": lambda a, b: (
         a.isel(time=0).swap_dims(vertical="altitude")[OZONE].interp(altitude=25e3)
     ),
-    "without times": lambda a, b: a.drop_vars("datetime")[OZONE],
+    "without times": lambda a, b: a.drop_vars("time_utc")[OZONE],
     "without altitudes": lambda a, b: a.drop_vars("altitude")[OZONE],
-    "table": lambda a, b: a[["datetime", OZONE]].to_dataframe()[["datetime", OZONE]].to_xarray(),
-    "pickled": lambda a, b: pickle.loads(pickle.dumps(a)).datetime,
+    "table": lambda a, b: a[["time_utc", OZONE]].to_dataframe()[["time_utc", OZONE]].to_xarray(),
+    "pickled": lambda a, b: pickle.loads(pickle.dumps(a)).time_utc,
 }
 
 
@@ -275,7 +275,7 @@ def stored(path):
 @pytest.mark.parametrize("name", ROWS)
 def test_every_kind_of_rows_has_the_coordinates_and_no_file_has(name, tmp_path):
     found = gomosjax.read(SAMPLES / name)
-    assert set(found.coords) == {"datetime", "altitude_km"}
+    assert set(found.coords) == {"time_utc", "altitude_km"}
     assert Path(found.encoding["source"]) == SAMPLES / name
     layered = "altitude" not in found
     km = found.altitude_bounds.values.mean(axis=2) if layered else found.altitude.values / 1e3
@@ -297,7 +297,7 @@ def test_every_kind_of_rows_has_the_coordinates_and_no_file_has(name, tmp_path):
 def test_spectra_and_records_stay_plain(name):
     found = gomosjax.read(SAMPLES / f"{name}.nc")
     assert type(found) is xr.Dataset
-    assert not {"datetime", "altitude_km"} & set(found.coords)
+    assert not {"time_utc", "altitude_km"} & set(found.coords)
 
 
 def test_the_users_own_altitude_km_is_written(product, tmp_path):
@@ -317,7 +317,7 @@ def test_parts_are_read_only_as_far_as_a_selection_needs(monkeypatch):
     found = gomosjax.read(SAMPLES / "parts")
     assert not names
     found.sel(datetime=slice("2000", None)).sel(altitude_km=30, method="nearest")
-    assert set(names) == {"datetime", "altitude"}
+    assert set(names) == {"time_utc", "altitude"}
     xr.testing.assert_identical(pickle.loads(pickle.dumps(found)), found)
 
 
@@ -355,3 +355,11 @@ def test_a_selected_row_can_be_plotted():
     rows = gomosjax.read(SAMPLES / "profiles.nc")
     row = rows.sel(datetime="2007", method="nearest").sel(altitude_km=slice(0, 60))
     assert gomosjax.plot(row, truth=rows).axes
+
+
+def test_variables_go_into_a_dataset_that_has_its_own_datetime(profiles, simulation):
+    other = xr.Dataset({"datetime": simulation.truth.datetime.variable})
+    assert "datetime" in profiles.data_vars
+    assert "latitude" in other.assign(profiles[["datetime", "latitude"]])
+    other["ozone"] = profiles.O3_number_density
+    assert "datetime" in other.data_vars

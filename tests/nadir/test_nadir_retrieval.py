@@ -74,7 +74,8 @@ def test_scorer_passes(recipe, supplied, shared, tmp_path, measured):
     assert_allclose(np.array(found, float), figures, rtol=0.1)
     assert_allclose(sorted(iterations.values()), steps, atol=0.4)
     xr.testing.assert_equal(
-        gomosjax.read(tmp_path / "out.nc").drop_vars("datetime"), ozone.drop_vars("datetime")
+        gomosjax.read(tmp_path / "out.nc").drop_vars(["datetime", "time_utc"]),
+        ozone.drop_vars(["datetime", "time_utc"]),
     )
 
 
@@ -277,7 +278,7 @@ def test_batch_equals_loop_and_the_jacobian_finite_differences(instrument):
     def forward(state):
         scene, spectrum = vector.apply(state, given), fit.spectrum
         return fit.window.measured_ratio(
-            scene, fit.reflectance(scene), spectrum.sun_nm, spectrum.irradiance
+            scene, fit.reflectance(scene), *jax.device_put((spectrum.sun_nm, spectrum.irradiance))
         )
 
     state = {"O3_total": 300.0, "O3": np.zeros(16), "albedo_polynomial": np.array([0.7, 0.1, 0.0])}

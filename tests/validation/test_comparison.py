@@ -277,10 +277,12 @@ def test_totals_and_mixed_inputs(tmp_path):
 
 def test_retrieved_occultation_against_its_truth(profiles, simulation, measured):
     result = gomosjax.compare(profiles, simulation.truth).isel(time=0)
-    band = ((result.altitude > 22) & (result.altitude < 50)).values
     # The levels of one profile share much of their error, so this takes several.
     draws = [gomosjax.simulate(star_magnitude=-1.44, seed=seed).level1b for seed in range(6)]
-    pairs = gomosjax.compare(gomosjax.retrieve(draws), simulation.truth).isel(vertical=band)
+    pairs = gomosjax.compare(gomosjax.retrieve(draws), simulation.truth)
+    pairs = pairs[["satellite", "reference", "satellite_uncertainty", "difference"]].where(
+        (pairs.altitude > 22) & (pairs.altitude < 50)
+    )
     scores = (pairs.satellite - pairs.reference) / pairs.satellite_uncertainty
     assert abs(pairs.difference.mean()) < 0.3 and 0.7 < np.sqrt((scores**2).mean()) < 1.3
     bright = profiles.assign(solar_zenith_angle=profiles.solar_zenith_angle.copy(data=[60.0]))
