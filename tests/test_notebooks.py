@@ -11,10 +11,14 @@ import pytest
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.heavy] * path.stem.endswith(("sensitivities", "batches")))
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_notebook_draws_its_figures(path, tmp_path):
     client = pytest.importorskip("nbclient", reason="needs the dev extra")

@@ -100,7 +100,9 @@ def test_no_input_is_skipped(simulation, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.parametrize(
+    "geometry", [pytest.param(g, marks=[pytest.mark.heavy] * (g == "limb")) for g in GEOMETRIES]
+)
 def test_mapped_function_equals_retrieve_with_other_settings(geometry, band):
     """Every traced setting is changed, so none may act while the input is prepared."""
     measurements, options, species, variable = case_of(geometry, band)
@@ -159,6 +161,7 @@ def difference_errors(loss, at, gradient, least_slope):
     return errors
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 @pytest.mark.parametrize("geometry", GEOMETRIES[1:])
 def test_gradient_matches_finite_differences(geometry, band, measured):
@@ -187,6 +190,7 @@ def test_gradient_matches_finite_differences(geometry, band, measured):
     assert max(errors.values()) < limit
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_optax_tunes_the_smoothing_of_a_shipped_recipe(measured):
     """A faint star is noisy at 2 km. The tuned width is scored on other noise."""
@@ -220,6 +224,7 @@ def test_optax_tunes_the_smoothing_of_a_shipped_recipe(measured):
     assert after < 0.8 * before
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",

@@ -210,11 +210,11 @@ def test_grouping_and_drawing_use_the_coordinates(product):
 
 
 def by_time(rows):
-    return rows.isel(time=[3, 1, 0]).assign_coords(time=lambda chosen: chosen.time_utc)
+    return rows.isel(time=[3, 1, 0]).assign_coords(time=lambda chosen: chosen.datetime)
 
 
 def swapped(rows):
-    return rows.swap_dims(time="time_utc").isel(datetime=[3, 1, 0])
+    return rows.swap_dims(time="datetime").isel(datetime=[3, 1, 0])
 
 
 RELEASED_IDIOMS = {
@@ -225,33 +225,33 @@ RELEASED_IDIOMS = {
     "dropped rows": lambda a, b: a.where(a.latitude > 0, drop=True).altitude,
     "difference": lambda a, b: a[OZONE] - b[OZONE],
     "difference of datasets": lambda a, b: (a[["altitude"]] - b[["altitude"]]).altitude,
-    "difference of times": lambda a, b: a.time_utc - b.time_utc,
+    "difference of times": lambda a, b: a.datetime - b.datetime,
     "difference from one row": lambda a, b: a[OZONE] - a[OZONE].isel(time=0),
     "transposed": lambda a, b: a[OZONE].T + b[OZONE],
     "comparison": lambda a, b: a.altitude < b.altitude,
     "choice": lambda a, b: xr.where(a.latitude > 0, a.altitude, b.altitude),
     "another's mask": lambda a, b: b.altitude.where(a.latitude > 0, a.altitude),
-    "aligned": lambda a, b: xr.align(a, b, join="exact")[1].time_utc,
+    "aligned": lambda a, b: xr.align(a, b, join="exact")[1].datetime,
     "assigned": lambda a, b: a.assign(other=b.altitude).other,
-    "joined": lambda a, b: xr.concat([a, b], "time").time_utc,
-    "joined rows": lambda a, b: xr.concat([a.isel(time=0), b.isel(time=1)], "time").time_utc,
-    "one row": lambda a, b: a.isel(time=0).expand_dims("time").time_utc,
+    "joined": lambda a, b: xr.concat([a, b], "time").datetime,
+    "joined rows": lambda a, b: xr.concat([a.isel(time=0), b.isel(time=1)], "time").datetime,
+    "one row": lambda a, b: a.isel(time=0).expand_dims("time").datetime,
     "stacked": lambda a, b: xr.concat([a.altitude, b.altitude], "recipe"),
-    "sorted": lambda a, b: a.sortby("time_utc").altitude,
+    "sorted": lambda a, b: a.sortby("datetime").altitude,
     "binned": lambda a, b: a.groupby_bins("latitude", [-90, 0, 90]).mean().altitude,
     "binned by height": lambda a, b: a[OZONE].groupby_bins(a.altitude, [0, 25e3, 5e4]).mean(),
     "swapped": lambda a, b: swapped(a).sel(datetime="2007-01-11").altitude,
     "resampled": lambda a, b: swapped(a).altitude.resample(datetime="MS").mean(),
-    "indexed": lambda a, b: a.set_index(time="time_utc").sel(time=TIMES[0]).altitude,
+    "indexed": lambda a, b: a.set_index(time="datetime").sel(time=TIMES[0]).altitude,
     "aligned by time": lambda a, b: by_time(a).altitude - by_time(a).altitude[1:],
     "reindexed": lambda a, b: by_time(a).reindex(time=TIMES[:2]).altitude,
     "on altitude": lambda a, b: (
         a.isel(time=0).swap_dims(vertical="altitude")[OZONE].interp(altitude=25e3)
     ),
-    "without times": lambda a, b: a.drop_vars("time_utc")[OZONE],
+    "without times": lambda a, b: a.drop_vars("datetime")[OZONE],
     "without altitudes": lambda a, b: a.drop_vars("altitude")[OZONE],
-    "table": lambda a, b: a[["time_utc", OZONE]].to_dataframe()[["time_utc", OZONE]].to_xarray(),
-    "pickled": lambda a, b: pickle.loads(pickle.dumps(a)).time_utc,
+    "table": lambda a, b: a[["datetime", OZONE]].to_dataframe()[["datetime", OZONE]].to_xarray(),
+    "pickled": lambda a, b: pickle.loads(pickle.dumps(a)).datetime,
 }
 
 
@@ -317,7 +317,7 @@ def test_parts_are_read_only_as_far_as_a_selection_needs(monkeypatch):
     found = gomosjax.read(SAMPLES / "parts")
     assert not names
     found.sel(datetime=slice("2000", None)).sel(altitude_km=30, method="nearest")
-    assert set(names) == {"time_utc", "altitude"}
+    assert set(names) == {"datetime", "altitude"}
     xr.testing.assert_identical(pickle.loads(pickle.dumps(found)), found)
 
 

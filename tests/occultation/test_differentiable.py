@@ -41,7 +41,10 @@ def changes(inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", ["algom2s", "one-step", "graz"])
+@pytest.mark.parametrize(
+    "recipe",
+    ["algom2s", *(pytest.param(name, marks=pytest.mark.heavy) for name in ("one-step", "graz"))],
+)
 def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     tight = write_recipe(tmp_path, f'extends = "{recipe}"\nspectral.tolerance = 1e-12')
     # The shift takes the pixels off the nodes of the cross-section tables, which are kinks.
@@ -83,6 +86,7 @@ def test_derivatives_match_finite_differences(recipe, tmp_path, measured):
     assert errors.pop("tangent_km") < 2e-4 and max(errors.values()) < 1e-4
 
 
+@pytest.mark.slow
 def test_function_gives_what_retrieve_does(level1b_file, profiles):
     function, inputs = differentiable(level1b_file)
     result, row = function(inputs), profiles.isel(time=0)

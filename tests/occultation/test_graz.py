@@ -157,6 +157,7 @@ def test_missing_channel_is_named(without_aerosol):
         retrieve(without_aerosol.level1b.isel(spectral=slice(100, None)), recipe="graz")
 
 
+@pytest.mark.heavy
 def test_occultations_share_a_wavelength_shift(measured):
     """The optax route, on the recipe that compiles fastest."""
     scenes = (published_scene(noise=True, wavelength_shift_nm=0.07, seed=n) for n in range(3))

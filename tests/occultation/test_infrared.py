@@ -98,6 +98,7 @@ def test_o2_from_hapis_cross_sections(error, weather_k, hapi, line_files, measur
     assert width[band].max() < 0.1 and row.status == 0
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_water_from_hitran2020_and_hapis_cross_sections(hapi, shared, tmp_path, measured):
     """HAPI is slow, so both get the 612 lines that hold 98.7 % of the band's strength."""

@@ -202,6 +202,7 @@ def test_harp_form_of_level1b(clean, tmp_path):
     assert relative_error(result.isel(time=0), clean.truth, "O3", 20, 70) < 0.01
 
 
+@pytest.mark.slow
 def test_fifty_lengths_share_one_compilation(clean, caplog):
     retrieve(clean.level1b)
     with jax.log_compiles():

@@ -73,7 +73,8 @@ def test_scorer_passes_and_screening_flags_the_dim_star(scored, recipe, measured
     assert list(has_ozone) == list(result.orbit_index != DIM_AND_COOL)
 
 
-@pytest.mark.parametrize("recipe", ["algom2s", pytest.param("one-step", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["algom2s", "one-step"])
 @pytest.mark.parametrize("no2", ["embedded", "Bogumil"])
 def test_minor_species_of_the_brightest_star(shared, folder, no2, recipe, measured):
     given = {"NO2": shared / "data/spectroscopy/libradtran/crs_NO2_UBremen_cf.dat"}

@@ -181,6 +181,7 @@ def test_total_errors_match_draws_of_background_and_noise(exact):
     assert np.abs(ratio.mean(axis=1) - 1).max() < 0.12 and np.abs(ratio - 1).max() < 0.25
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(exact):
     sounding = from_table(rays.bending_table(*exact).isel(time=0), RECIPE).sounding
 

@@ -14,6 +14,7 @@ SAMPLES = len(KERNEL)
 PRIOR = oe.Prior(MEAN, oe.exponential(0.3 * MEAN, LEVEL_KM, 6.0))
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_match_finite_differences(measured):
     inputs = {
         # A poor fit, so that the curvature is not the Hessian.

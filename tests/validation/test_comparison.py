@@ -277,6 +277,7 @@ def test_totals_and_mixed_inputs(tmp_path):
 
 def test_retrieved_occultation_against_its_truth(profiles, simulation, measured):
     result = gomosjax.compare(profiles, simulation.truth).isel(time=0)
+    band = (result.altitude > 22) & (result.altitude < 50)
     # The levels of one profile share much of their error, so this takes several.
     draws = [gomosjax.simulate(star_magnitude=-1.44, seed=seed).level1b for seed in range(6)]
     pairs = gomosjax.compare(gomosjax.retrieve(draws), simulation.truth)
