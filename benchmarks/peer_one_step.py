@@ -4,7 +4,8 @@ Both fit the same rays and pixels, with the same noise, cross sections and stopp
 a posterior covariance. The state is O3, NO2, NO3 and aerosol on the tangent altitudes, the colour
 of the aerosol and the error of the air density, under the recipe's priors.
 
-The peer has less to do. The star does not scintillate, so its state has no grey error and its
+The peer has less to do. It fits no other shared error than the air's.
+The star does not scintillate, so its state has no grey error and its
 noise no correlation, and it makes one pass. Dilution, and what chromatic refraction and the motion
 during an exposure do to Rayleigh scattering, are divided out of its data. That, the reading of its
 input and its ray tracing are not timed. Ours does all of this within the timed call.
@@ -114,7 +115,8 @@ def elements(setup, occultation, level_km, grid_km, nm, rayleigh_per_m):
         yield element(COLOUR_NODES_KM, mean, sigma, length_km, size_per_km * spread, 1e-3 * power)
     spread = rayleigh_per_m[:, :1] * hats(grid_km, AIR_NODES_KM)
     spectrum, length_km = rayleigh_per_m[0] / rayleigh_per_m[0, 0], joint.air_correlation_km
-    yield element(AIR_NODES_KM, 0 * AIR_NODES_KM, joint.air_sigma, length_km, spread, spectrum)
+    sigma = np.interp(AIR_NODES_KM, *np.transpose(setup.recipe.background.air_sigma))
+    yield element(AIR_NODES_KM, 0 * AIR_NODES_KM, sigma, length_km, spread, spectrum)
 
 
 class Peer(ForwardModel, RetrievalTarget):
