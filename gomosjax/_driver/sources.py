@@ -20,7 +20,7 @@ from gomosjax._base.errors import (
     printable,
 )
 from gomosjax._files import needs
-from gomosjax._files.archives import Member, is_archive, members
+from gomosjax._files.archives import N1_MAGIC, Member, is_archive, members
 from gomosjax._files.atomic import check_writable
 from gomosjax._files.coordinates import without_coordinates
 from gomosjax._files.parts import holds_parts
@@ -96,7 +96,7 @@ class Source(NamedTuple):
             if isinstance(member, InputError):
                 found = True
                 yield type(member)(f"{self.name}: {member}")
-            elif _PRODUCT_NAME.fullmatch(member.name) or member.content.startswith(b"PRODUCT="):
+            elif _PRODUCT_NAME.fullmatch(member.name) or member.content.startswith(N1_MAGIC):
                 found, name = True, f"{self.name}/{member.name}"
                 yield Source(Path(name), name, member=member)
         if not found and not self.in_folder:

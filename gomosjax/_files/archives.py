@@ -19,7 +19,8 @@ MOST_MEMBER_BYTES = 100_000_000
 MOST_UNPACKED_BYTES = 8_000_000_000
 MOST_MEMBERS = 10_000
 ARCHIVE_NAME = re.compile(r".*\.(tgz|tar|tar\.gz)", re.IGNORECASE | re.DOTALL)
-_GZIP_MAGIC, _TAR_MAGIC = b"\x1f\x8b", slice(257, 262)
+GZIP_MAGIC, N1_MAGIC = b"\x1f\x8b", b'PRODUCT="'
+_TAR_MAGIC = slice(257, 262)
 _MOST_NAME_BYTES = 100_000
 _MOST_FILLER_BYTES = MOST_MEMBER_BYTES + 1_000_000  # between two sound headers
 _STREAM_ERRORS = (EOFError, OSError, zlib.error)
@@ -34,8 +35,8 @@ class Member(NamedTuple):
     content: bytes
 
 
-def _unzipped(file: BufferedIOBase) -> BufferedIOBase:
-    zipped = file.read(2) == _GZIP_MAGIC
+def unzipped(file: BufferedIOBase) -> BufferedIOBase:
+    zipped = file.read(2) == GZIP_MAGIC
     file.seek(0)
     return gzip.GzipFile(fileobj=file) if zipped else file
 
@@ -46,11 +47,11 @@ def is_archive(path: Path) -> bool:
         if not path.is_file():
             return False
         with path.open("rb") as file:
-            start = _unzipped(file).read(tarfile.BLOCKSIZE)
+            start = unzipped(file).read(tarfile.BLOCKSIZE)
     except (*_STREAM_ERRORS, ValueError):
         return False
     is_named = bool(ARCHIVE_NAME.fullmatch(path.name)) and len(start) == tarfile.BLOCKSIZE
-    return start[_TAR_MAGIC] == b"ustar" or (is_named and not start.startswith(b"PRODUCT="))
+    return start[_TAR_MAGIC] == b"ustar" or (is_named and not start.startswith(N1_MAGIC))
 
 
 def _next_header(stream: BufferedIOBase) -> tuple[tarfile.TarInfo | None, bool, int]:
@@ -112,7 +113,7 @@ def members(path: Path) -> Iterator[Member | InputError]:
     """Each file in turn. Damage comes as an error in its place, and what can be read goes on."""
     try:
         with path.open("rb") as file:
-            yield from _walk(_unzipped(file))
+            yield from _walk(unzipped(file))
     except InputError as error:
         yield error
     except EOFError:

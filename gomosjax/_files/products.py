@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import xarray as xr
 
 from gomosjax._base.errors import InputError, OtherProductError, UnknownFormatError, printable
-from gomosjax._files.archives import Member, is_archive, members
+from gomosjax._files.archives import GZIP_MAGIC, N1_MAGIC, Member, is_archive, members
 from gomosjax._files.atomic import replacing
 from gomosjax._files.cf import record_for_harp, record_with_cf
 from gomosjax._files.conventions import (
@@ -149,7 +149,7 @@ def for_users(dataset: xr.Dataset, *, lazily: bool = False) -> xr.Dataset:
 
 def _read_member(member: Member, wanted: Wanted) -> xr.Dataset:
     formats = import_module("gomosjax.occultation.readers.formats")
-    if not member.content.startswith((formats.N1_MAGIC, formats.GZIP_MAGIC)):
+    if not member.content.startswith((N1_MAGIC, GZIP_MAGIC)):
         raise UnknownFormatError("not an Envisat N1 product; only those are read from archives")
     return formats.read_envisat(BytesIO(member.content), wanted)
 

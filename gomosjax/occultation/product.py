@@ -33,6 +33,7 @@ from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.state import Variable
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, BOLTZMANN_PA_CM3_PER_K
 from gomosjax.physics.atmosphere.climatology import AEROSOL_REFERENCE_NM
+from gomosjax.physics.rays.refraction import AIR_PATH_CM
 from gomosjax.physics.spectroscopy.air import rayleigh_cross_section_cm2
 
 SHIFT, STRENGTH = "fitted_wavelength_shift", "scintillation_strength"
@@ -40,7 +41,6 @@ _SPECTRA = ("vertical", "spectral")
 _SLANT_DEPTH = "aerosol_slant_optical_depth"
 _RANDOM = "1 sigma of noise, and of scintillation as far as the recipe models it"
 _LARGE_SHIFT_NM, _SHIFT_SIGMAS = 0.05, 4.0
-_AIR_PATH_CM = 5.2e7  # a slant column over the density at its tangent point: root of 2 pi R H
 _NEGATIVE_SHARE, _NEGATIVE_SIGMAS = 0.15, 2.0
 _NEGATIVE_LAYER_KM, _NEGATIVE_TOP_KM, _NEGATIVE_RAYS = 8.0, 45.0, 5
 
@@ -103,7 +103,7 @@ def _is_negative(
     500 nm. Neither a fair air density nor noise gives a good part of that, and scintillation
     changes its sign from ray to ray.
     """
-    rayleigh = rayleigh_cross_section_cm2(AEROSOL_REFERENCE_NM) * _AIR_PATH_CM * air_cm3
+    rayleigh = rayleigh_cross_section_cm2(AEROSOL_REFERENCE_NM) * AIR_PATH_CM * air_cm3
     negative = depth < -np.maximum(_NEGATIVE_SHARE * rayleigh, _NEGATIVE_SIGMAS * sigma)
     negative &= altitude_km < _NEGATIVE_TOP_KM
     runs = np.flatnonzero(np.diff(negative, prepend=False, append=False)).reshape(-1, 2)

@@ -9,6 +9,7 @@ from io import BufferedIOBase
 import numpy as np
 
 from gomosjax._base.errors import InputError
+from gomosjax._files.archives import N1_MAGIC, unzipped
 from gomosjax.occultation.readers.layouts import LAYOUTS, PIXELS
 
 MAIN_HEADER_BYTES = 1247
@@ -17,8 +18,6 @@ MOST_BYTES = 100_000_000  # about 2200 spectra; a long occultation has a few hun
 _MOST_DESCRIPTORS = 200
 _SAME_TIME_S = 0.1  # exposures are 0.5 s apart
 
-GZIP_MAGIC = b"\x1f\x8b"
-N1_MAGIC = b'PRODUCT="'
 FORMAT_VERSIONS = {
     "AA-BB-CCC-DD-EEEE_V/I": 0,
     "PO-RS-ACR-GS-0003_5/1": 0,
@@ -128,10 +127,8 @@ def _physical(stored: np.ndarray, scale: float | None) -> np.ndarray:
 
 def read_product(file: BufferedIOBase) -> Product:
     """Read a plain or gzipped file, checking each size before anything is read on its word."""
-    zipped = file.read(2) == GZIP_MAGIC
-    file.seek(0)
     try:
-        return _read(gzip.GzipFile(fileobj=file) if zipped else file)
+        return _read(unzipped(file))
     except EOFError:
         raise InputError("truncated: the gzip stream ends early") from None
     except (gzip.BadGzipFile, zlib.error) as error:

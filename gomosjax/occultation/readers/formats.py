@@ -5,10 +5,11 @@ from pathlib import Path
 
 import xarray as xr
 
+from gomosjax._files.archives import GZIP_MAGIC, N1_MAGIC
 from gomosjax._files.netcdf import NETCDF_MAGIC
 from gomosjax._files.products import Wanted
 from gomosjax.occultation.readers.bending_table import read_bending_table
-from gomosjax.occultation.readers.envisat import GZIP_MAGIC, N1_MAGIC, read_product
+from gomosjax.occultation.readers.envisat import read_product
 from gomosjax.occultation.readers.level1b import narrowed, read_level1b
 from gomosjax.occultation.readers.level2 import read_fitted_spectra, read_profiles
 

@@ -17,6 +17,7 @@ from scipy.special import ive
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 from gomosjax.physics.emission import SECOND_RADIATION_CONSTANT_CM_K
 from gomosjax.physics.line_shapes import FWHM_PER_SIGMA
+from gomosjax.physics.rays.refraction import AIR_PATH_CM
 from gomosjax.physics.spectroscopy.rough_shapes import O2_SHARE
 
 # The origin and the upper rotational constant in cm-1, and the strength in cm/molecule.
@@ -24,7 +25,6 @@ _BANDS = ((14525.66, 1.3730, 1.53e-23), (15902.42, 1.3546, 4.7e-25))
 _LOWER_PER_CM, _SPIN_SPLITTING_PER_CM = 1.4377, 2.0
 _LORENTZ_PER_CM_PA = 0.05 / 101325  # a half width, at 296 K
 _DOPPLER = 7.60e-8  # the 1/e half width over the wavenumber, at 1 K
-_AIR_PATH_CM = 5.2e7  # a slant column over the density at its tangent point: root of 2 pi R H
 
 
 def _lines(kelvin: Float[np.ndarray, " ray"]) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +49,7 @@ def oxygen_transmission(
 ) -> Float[np.ndarray, "ray pixel"]:
     """For rays with this air at their lowest points."""
     per_cm, strength = _lines(kelvin)
-    weak = np.maximum(strength * (O2_SHARE * _AIR_PATH_CM * air_cm3)[:, None], 1e-30)
+    weak = np.maximum(strength * (O2_SHARE * AIR_PATH_CM * air_cm3)[:, None], 1e-30)
     # The mean pressure along a limb path is that at its lowest point over the root of 2.
     pressure_pa = air_cm3 * BOLTZMANN_PA_CM3_PER_K * kelvin / np.sqrt(2)
     lorentz = (_LORENTZ_PER_CM_PA * pressure_pa * (296 / kelvin) ** 0.7)[:, None]

@@ -29,6 +29,7 @@ _BENDING_DEPTH_KM = 100.0
 _LEAST_MOTION_KM = 1e-3
 _LEAST_ANGLE_STEP_RAD = 1e-9
 CM_PER_KM = 1e5
+AIR_PATH_CM = 5.2e7  # a slant column over the density at its tangent point: root of 2 pi R H
 
 
 class Geometry(eqx.Module):
