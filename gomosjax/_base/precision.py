@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from gomosjax._base.arrays import is_masked, unmasked
+
 
 def require_float64() -> None:
     """Refuse to trace in float32, which cannot resolve metres on a radius of 6400 km."""
@@ -17,6 +19,6 @@ def require_float64() -> None:
 
 
 def as_float64(values: Any) -> Array:
-    """The values as a JAX array, without a silent loss of precision."""
+    """The values as a JAX array, without a silent loss of precision. Masked ones are NaN."""
     require_float64()
-    return jnp.asarray(values, dtype=float)
+    return jnp.asarray(unmasked(values) if is_masked(values) else values, dtype=float)

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 import gomosjax
-from gomosjax._cli.options import Attributes, Inputs, Output, app, attributes
+from gomosjax._cli.options import Attributes, Inputs, Output, Validity, app, attributes
 from gomosjax._cli.terminal import keep_compilations, reporting, tell
 
 
@@ -164,19 +164,22 @@ def convert(
     quantity: Annotated[
         Quantity | None, Option(help="Convert the gases' profiles, with kernels and covariances.")
     ] = None,
+    validity: Validity = None,
     attribute: Attributes = None,
 ) -> None:
     """Join products of one kind into a file with HARP's names, or write HARMOZ."""
     from gomosjax._cli import summaries
-    from gomosjax._driver.sources import check_output
 
     with reporting("reading") as progress:
-        check_output(output, inputs)
-        attrs = attributes(attribute)
-        options: dict[str, Any] = {"to": to.value} if "harmoz" in to else {}
-        options["quantity"] = quantity and quantity.value
-        joined = gomosjax.convert(inputs, **options, progress=progress)
-        gomosjax.write(joined.assign_attrs(attrs), output, to="harp" if to == "harp" else "netcdf")
+        joined = gomosjax.convert(
+            inputs,
+            to=to.value,
+            quantity=quantity.value if quantity else None,
+            validity=validity,
+            output=output,
+            attributes=attributes(attribute),
+            progress=progress,
+        )
         for line in summaries.of_output(joined, output):
             tell(line)
 
@@ -185,17 +188,14 @@ def convert(
 def screen(
     inputs: Inputs,
     output: Annotated[Path | None, Option("--output", "-o", help="Without it, only count.")] = None,
+    validity: Validity = None,
 ) -> None:
-    """Apply ESA's recommended screening to our profiles or to GOM_NL__2P."""
+    """Remove what must not be used: of GOMOS by ESA's rules, of others by their own flags."""
     from gomosjax._cli import summaries
-    from gomosjax._driver.sources import check_output
 
     with reporting("screening") as progress:
+        screened = gomosjax.screen(inputs, validity=validity, output=output, progress=progress)
         if output:
-            check_output(output, inputs)
-        screened = gomosjax.screen(inputs, progress=progress)
-        if output:
-            gomosjax.write(screened, output)
             for line in summaries.of_output(screened, output):
                 tell(line)
         print(*summaries.of_screening(screened), sep="\n")

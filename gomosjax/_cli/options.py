@@ -20,6 +20,14 @@ app = typer.Typer(
 
 Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Files, folders or glob patterns.")]
 Output = Annotated[Path, Option("--output", "-o", help="The file to write.", readable=False)]
+Validity = Annotated[
+    str | None,
+    Option(
+        metavar="RULE",
+        help="Which values are usable, of a flag whose meaning is not known: codes like 0,1, a "
+        "bound like '>50', bits that must be clear like clear:5, or any.",
+    ),
+]
 Attributes = Annotated[
     list[str] | None,
     Option(metavar="NAME=TEXT", help="A global attribute, such as institution; repeat for more."),

@@ -7,17 +7,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from gomosjax._driver.sources import REMOVED
 from gomosjax._files import gridded
 from gomosjax.occultation.product import SHIFT, is_shifted
-from gomosjax.occultation.screening import GAP_EFFECTS, screening_report
+from gomosjax.occultation.screening import GAP_EFFECTS, GOMOS_RULES, Gap, screening_report
 from gomosjax.physics.spectroscopy.cross_sections import embedded_cross_section
 from gomosjax.validation.readers.sites import FlightFlag
 
 
 def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
-    rows = {gridded.DAILY: "day", gridded.MONTHLY: "month"}.get(
-        dataset.attrs.get(gridded.PERIOD, "")
-    )
+    rows = gridded.PERIOD_NAMES.get(dataset.attrs.get(gridded.PERIOD, ""))
     line = f"wrote {dataset['time'].size} {rows or 'row'}(s) to {path}"
     if "status" in dataset:
         meanings = str(dataset.status.attrs.get("flag_meanings", "")).split()
@@ -27,9 +26,14 @@ def of_output(dataset: xr.Dataset, path: Path) -> Iterator[str]:
     yield line
     if "burst_pressure" in dataset and "source_product" in dataset:
         for row in np.flatnonzero(dataset.validity.values):
-            flags = str(FlightFlag(int(dataset.validity[row])).name).lower().replace("_", " ")
+            flags = str(FlightFlag(int(dataset.validity[row])).name).lower()
+            flags = flags.replace("_", " ").replace("|", ", ")
             hpa = float(dataset.burst_pressure[row])
             yield f"flagged {dataset.source_product.values[row]}: {flags}; it ends at {hpa:g} hPa"
+    if "removed_levels" in dataset and (count := int(dataset.removed_levels.sum())):
+        yield f"note: {count} level(s) held fills or impossible values; see `removed_levels`"
+    if removed := dataset.attrs.get(REMOVED):
+        yield f"note: values left out, by cause: {removed}"
     if ignored := dataset.attrs.get("ignored_files", "").splitlines():
         yield f"note: passed over {len(ignored)} other file(s) in the folders, such as {ignored[0]}"
 
@@ -71,7 +75,11 @@ def of_screening(screened: xr.Dataset) -> Iterator[str]:
     report = screening_report(screened)
     names = [name.replace("high_resolution_temperature", "HRTP") for name in report.species.values]
     rows = [["removed levels (profiles)", *names]]
+    other = screened.screening_gaps.values & Gap.OTHER_SENSOR != 0
     for rule in report.rule.values:
+        is_idle = other.all() if rule in GOMOS_RULES else not other.any()
+        if is_idle and rule != "kept" and not report.levels.sel(rule=rule).any():
+            continue
         counts = zip(
             *(report[n].sel(rule=rule).values for n in ("levels", "profiles")), strict=True
         )

@@ -10,13 +10,13 @@ from typer import Argument, Option
 
 import gomosjax
 from gomosjax._base.errors import InputError
-from gomosjax._cli.options import Attributes, Inputs, Output, app, attributes, grid_values
+from gomosjax._cli.options import Attributes, Inputs, Output, Validity, app, attributes, grid_values
 from gomosjax._cli.terminal import keep_compilations, reporting, tell
 
 if TYPE_CHECKING:
     import xarray as xr
 
-Screen = Annotated[bool, Option(help="Apply ESA's screening to GOMOS profiles.")]
+Screen = Annotated[bool, Option(help="Apply ESA's rules to GOMOS, and physical limits to others.")]
 
 
 class Period(StrEnum):
@@ -66,6 +66,7 @@ def compare(
         Option(metavar="% %", help="In the troposphere and the stratosphere."),
     ] = None,
     screen: Screen = True,
+    validity: Validity = None,
 ) -> None:
     """Compare ozone with the nearest reference, smoothed by the retrieval's kernel."""
     from gomosjax._cli import summaries
@@ -82,6 +83,7 @@ def compare(
             latitude_edges_deg=grid_values(latitudes, "--latitudes") or (),
             requirement_percent=requirement,
             screen=screen,
+            validity=validity,
             progress=progress,
         )
         _store(result, output)
@@ -100,6 +102,7 @@ def grid(
     pressures: Annotated[str | None, Option(metavar="HPA", help="Like 100,50,10.")] = None,
     least_count: Annotated[int, Option(help="A cell with fewer values is empty.")] = 1,
     screen: Screen = True,
+    validity: Validity = None,
     attribute: Attributes = None,
 ) -> None:
     """Make daily or monthly means, zonal or by latitude and longitude."""
@@ -116,6 +119,7 @@ def grid(
             pressure_hpa=grid_values(pressures, "--pressures"),
             least_count=least_count,
             screen=screen,
+            validity=validity,
             progress=progress,
         )
         _store(record.assign_attrs(attrs), output)
@@ -162,6 +166,7 @@ def merge(
     ground: Annotated[
         list[str] | None, Option(metavar="INPUT", help="msr: WOUDC's daily totals.")
     ] = None,
+    validity: Validity = None,
     attribute: Attributes = None,
 ) -> None:
     """Merge the ozone of several sensors into one record."""
@@ -176,6 +181,7 @@ def merge(
             total=total or None,
             reanalysis=reanalysis or None,
             ground=ground or None,
+            validity=validity,
             progress=progress,
         )
         _store(result.assign_attrs(attrs), output)

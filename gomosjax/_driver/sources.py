@@ -4,6 +4,7 @@ import glob
 import os
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,10 +20,11 @@ from gomosjax._base.errors import (
     UnknownFormatError,
     printable,
 )
-from gomosjax._files import needs
+from gomosjax._files import flags, needs
 from gomosjax._files.archives import N1_MAGIC, Member, is_archive, members
 from gomosjax._files.atomic import check_writable
 from gomosjax._files.coordinates import without_coordinates
+from gomosjax._files.encodings import with_decoded_variables
 from gomosjax._files.parts import holds_parts
 from gomosjax._files.products import (
     BENDING_ANGLES,
@@ -35,6 +37,7 @@ from gomosjax._files.products import (
     THERMAL_SPECTRA,
     Wanted,
     content_of,
+    in_our_layout,
     read,
     read_some,
 )
@@ -44,7 +47,7 @@ Inputs = Input | Iterable[Input]
 Progress = Callable[[int, int], None]
 """Called with the number of inputs done and their total."""
 
-FAILED_INPUTS = "failed_inputs"
+FAILED_INPUTS, REMOVED = "failed_inputs", "removed_values"
 _PRODUCT_NAME = re.compile(
     r"GOM_.*|.*\.(n1|n1\.gz|nc|h5|bufr|tgz|tar|tar\.gz)", re.IGNORECASE | re.DOTALL
 )
@@ -77,6 +80,13 @@ def _advice(dataset: xr.Dataset, content: str | None, wanted: Sequence[str]) -> 
     return f": {lacks}" if lacks else ""
 
 
+def _as_if_read(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    try:
+        return in_our_layout(with_decoded_variables(dataset))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
 class Source(NamedTuple):
     item: Path | xr.Dataset
     name: str
@@ -85,6 +95,8 @@ class Source(NamedTuple):
     """The real path of a file."""
     in_folder: bool = False
     member: Member | None = None
+    validity: str | None = None
+    """The rule for flags whose meaning is not known."""
 
     def parts(self) -> "Iterator[Source | InputError]":
         """Itself or, of an archive, each member and each fault. Members are read as they come."""
@@ -110,7 +122,12 @@ class Source(NamedTuple):
         """The name and dataset of one of the `wanted` kinds of product; None if passed over."""
         try:
             item, part = self.item, (part or Wanted())._replace(unrecognised=True)
-            dataset = item if isinstance(item, xr.Dataset) else read_some(item, part, self.member)
+            if isinstance(item, xr.Dataset):
+                dataset = _as_if_read(item, self.name)
+            else:
+                dataset = read_some(item, part, self.member)
+            if self.validity:
+                dataset = flags.with_rules(dataset, self.validity)
             content = content_of(dataset)
             if content not in wanted:
                 is_netcdf = self.name.lower().endswith((".nc", ".h5"))
@@ -146,12 +163,17 @@ class Sources:
         progress: Progress | None = None,
         outside: Path | None = None,
         any_name: bool = False,
+        validity: str | None = None,
     ) -> None:
         """List the inputs, each file once. Folders and patterns give none from `outside`.
 
         With `any_name`, every file in a folder is tried, as sondes have no usual name.
         """
-        self._any_name = any_name
+        if validity is not None:
+            flags.parse_rule(validity := str(validity))
+        self._any_name, self._validity = any_name, validity
+        self.removed: Counter[str] = Counter()
+        """Values that screening took, by cause."""
         self.failures: list[str] = []
         self.listed: list[Source] = []
         self._progress = progress or (lambda done, total: None)
@@ -161,7 +183,7 @@ class Sources:
         for item in [inputs] if isinstance(inputs, str | os.PathLike | xr.Dataset) else inputs:
             if isinstance(item, xr.Dataset):
                 name = item.encoding.get("source", f"dataset {len(self.listed) + 1}")
-                self.listed.append(Source(without_coordinates(item), name))
+                self.listed.append(Source(without_coordinates(item), name, validity=validity))
             else:
                 self._add_paths(os.fspath(item))
 
@@ -171,7 +193,9 @@ class Sources:
     def _add(self, path: Path, real: str, in_folder: bool) -> None:
         if real not in self._seen:
             self._seen.add(real)
-            self.listed.append(Source(path, printable(str(path)), real, in_folder))
+            self.listed.append(
+                Source(path, printable(str(path)), real, in_folder, None, self._validity)
+            )
 
     def _add_paths(self, pattern: str) -> None:
         matches = [] if os.path.lexists(pattern) else glob.glob(pattern, recursive=True)  # noqa: PTH207
@@ -241,13 +265,20 @@ class Sources:
             counts = f"{len(self.failures)} failed, {len(self._passed_over)} hold other data"
             raise NothingUsableError(f"no input is usable ({counts})")
         lists = {FAILED_INPUTS: self.failures, "ignored_files": self._passed_over}
-        return {name: "\n".join(entries) for name, entries in lists.items() if entries}
+        report = {name: "\n".join(entries) for name, entries in lists.items() if entries}
+        return report | _removals(self.removed)
+
+
+def _removals(counts: Counter[str]) -> dict[str, str]:
+    text = ", ".join(f"{count} {cause}" for cause, count in (+counts).most_common())
+    return {REMOVED: text} if text else {}
 
 
 def joint_report(everything: Sequence[Sources]) -> dict[str, str]:
     reports = [sources.report(usable=1) for sources in everything]
     keys = dict.fromkeys(key for report in reports for key in report)
-    return {key: "\n".join(report[key] for report in reports if key in report) for key in keys}
+    joint = {key: "\n".join(report[key] for report in reports if key in report) for key in keys}
+    return joint | _removals(sum((sources.removed for sources in everything), Counter()))
 
 
 def check_output(path: Path, inputs: Inputs, replace_profiles: bool = False) -> None:

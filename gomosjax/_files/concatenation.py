@@ -7,12 +7,14 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files.flags import RULE
 
 
 def form_of(variable: xr.Variable) -> tuple[object, ...]:
     """What two variables must share to be stacked."""
     kind = {"M": "time", "U": "text", "O": "text"}.get(variable.dtype.kind, "number")
-    return kind, variable.attrs.get("units"), *(dim for dim in variable.dims if dim != "time")
+    meaning = variable.attrs.get("units"), variable.attrs.get(RULE)
+    return kind, *meaning, *(dim for dim in variable.dims if dim != "time")
 
 
 def stack(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
@@ -38,7 +40,7 @@ def stack(datasets: Sequence[xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(joined, attrs=attrs)
 
 
-def _blank(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+def blank(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     """An array of what pads short rows."""
     fill = {"f": np.nan, "M": np.datetime64("NaT", "ns"), "U": "", "O": ""}.get(dtype.kind, 0)
     return np.full(shape, fill, dtype=dtype)
@@ -48,7 +50,7 @@ def padded(values: np.ndarray, row_shape: tuple[int, ...]) -> np.ndarray:
     """With each row filled out to a shape, as `stack` does."""
     if values.shape[1:] == row_shape:
         return values
-    larger = _blank((len(values), *row_shape), values.dtype)
+    larger = blank((len(values), *row_shape), values.dtype)
     larger[tuple(map(slice, values.shape))] = values
     return larger
 
@@ -59,7 +61,7 @@ def stack_rows(rows: Sequence[Mapping[str, xr.Variable]]) -> xr.Dataset:
     for name, first in rows[0].items():
         parts = [row[name].data for row in rows]
         shape = map(max, zip(*{part.shape for part in parts}, strict=True))
-        values = _blank((len(rows), *shape), np.result_type(*{part.dtype for part in parts}))
+        values = blank((len(rows), *shape), np.result_type(*{part.dtype for part in parts}))
         for number, part in enumerate(parts):
             values[number, ...][tuple(map(slice, part.shape))] = part
         joined[name] = xr.Variable(("time", *first.dims), values, first.attrs, fastpath=True)
@@ -72,9 +74,11 @@ def _stack_variable(
     widest = max(parts.values(), key=lambda part: len({"time", *part.dims}))
     dims = [dim for dim in widest.dims if dim != "time"]
     if len(set(map(form_of, parts.values()))) > 1:
-        raise InputError(f"the inputs cannot be joined: {name} differs in units or dimensions")
+        raise InputError(
+            f"the inputs cannot be joined: {name} differs in units, meaning or dimensions"
+        )
     dtype = np.result_type(*(part.dtype for part in parts.values()))
-    values = _blank((rows[-1], *(sizes[dim] for dim in dims)), dtype)
+    values = blank((rows[-1], *(sizes[dim] for dim in dims)), dtype)
     for index, part in parts.items():
         inside = [slice(part.sizes[dim]) for dim in dims]
         values[slice(*rows[index : index + 2]), *inside] = part.transpose(..., *dims).values

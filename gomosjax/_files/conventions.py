@@ -10,10 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
-from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
+from gomosjax._files.units import converted, scale_between
 
-EPOCH = np.datetime64("2000-01-01T00:00:00", "ns")
-TIME_UNITS = "seconds since 2000-01-01"
 KERNEL_DIMENSION = "vertical_2"
 """The second axis of kernels and covariances; xarray cannot repeat a dimension as HARP does."""
 
@@ -52,42 +50,6 @@ UNUSABLE_RANGE_FLAG = 0x2000
 BAD_PIXEL_FLAGS = 0x7892
 """Saturation, bad pixel or cosmic ray under the star; no reference; the unusable range; resampled
 from flagged data."""
-
-_AVOGADRO = 6.02214076e23
-_PHOTONS_CM2_PER_MOL_M2 = 6.02214076e19
-_CENTURY_S = 100 * 365.25 * 86400
-_METRES = {"km": 1e3, "m": 1.0, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
-_SCALES: tuple[dict[str, float], ...] = (
-    _METRES,
-    {"s": 1.0, "seconds": 1.0, "ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
-    {"molec/cm3": 1.0, "molec/m3": 1e-6, "cm-3": 1.0, "m-3": 1e-6}
-    | dict.fromkeys(("mol m-3", "mol/m3", "mol m^-3", "mol/m^3"), 1e-6 * _AVOGADRO)
-    | dict.fromkeys(("mol cm-3", "mol/cm3", "mol cm^-3", "mol/cm^3"), _AVOGADRO),
-    {"DU": MOLECULES_CM2_PER_DU, "molec/cm2": 1.0, "molec/m2": 1e-4}
-    | dict.fromkeys(("mol m-2", "mol/m2", "mol/m^2"), 1e-4 * _AVOGADRO),
-    {"ppmv": 1.0, "ppbv": 1e-3, "ppv": 1e6, "mol/mol": 1e6, "mol mol-1": 1e6},
-    {"Pa": 1.0, "hPa": 100.0, "mPa": 1e-3},
-    {"1/km": 1.0, "1/m": 1e3, "m-1": 1e3, "m^-1": 1e3, "1/cm": 1e5, "cm-1": 1e5, "cm^-1": 1e5},
-    {THERMAL_UNITS: 1.0, "W m-2 sr-1 (m-1)-1": 1.0, "mW m-2 sr-1 (cm-1)-1": 1e-5},
-    {"1/sr": 1.0, "sr-1": 1.0},
-    {"K": 1.0},
-    {"1": 1.0, "": 1.0, "%": 0.01},
-    {
-        RADIANCE_UNITS: 1.0,
-        "(count/s/cm2/sr/nm)": 1.0,
-        "mol/(s.m^2.nm.sr)": _PHOTONS_CM2_PER_MOL_M2,
-        "mol.m-2.nm-1.sr-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
-    },
-    {
-        IRRADIANCE_UNITS: 1.0,
-        "(count/s/cm2/nm)": 1.0,
-        "mol/(s.m^2.nm)": _PHOTONS_CM2_PER_MOL_M2,
-        "mol.m-2.nm-1.s-1": _PHOTONS_CM2_PER_MOL_M2,
-    },
-    dict.fromkeys(("degree", "degree_north", "degree_east", "degrees"), 1.0)
-    | dict.fromkeys(("degrees_north", "degrees_east"), 1.0)
-    | {"rad": 180 / np.pi, "mrad": 0.18 / np.pi, "urad": 1.8e-4 / np.pi},
-)
 
 
 class Status(IntEnum):
@@ -180,26 +142,6 @@ def limb_radiance_units(name: str) -> str:
     return "1" if name == NORMALISED else "1/sr"
 
 
-def to_datetime(seconds_since_2000: ArrayLike) -> np.ndarray:
-    """Times to the microsecond, counted without leap seconds; NaT beyond a century either way."""
-    seconds = np.asarray(seconds_since_2000, dtype=float)
-    sane = np.abs(seconds) < _CENTURY_S
-    microseconds = np.round(1e6 * np.where(sane, seconds, 0)).astype("timedelta64[us]")
-    return np.where(sane, EPOCH + microseconds, np.datetime64("NaT", "ns"))
-
-
-def to_seconds(time: ArrayLike) -> np.ndarray:
-    return (np.asarray(time) - EPOCH) / np.timedelta64(1, "s")
-
-
-def scale_between(given: str, wanted: str) -> float | None:
-    """The factor from one unit to another, if both are known and of one kind."""
-    for scales in _SCALES:
-        if given in scales and wanted in scales:
-            return scales[given] / scales[wanted]
-    return None
-
-
 def scale_of(dataset: xr.Dataset, name: str, units: str) -> float:
     """What turns a variable into the given units. Missing or unknown units are refused."""
     if name not in dataset.variables:
@@ -214,7 +156,10 @@ def scale_of(dataset: xr.Dataset, name: str, units: str) -> float:
 
 
 def values_in(dataset: xr.Dataset, name: str, units: str) -> np.ndarray:
-    return scale_of(dataset, name, units) * np.asarray(dataset.variables[name].values, dtype=float)
+    scale, variable = scale_of(dataset, name, units), dataset.variables[name]
+    if "_uncertainty" in name:  # a difference, to which the zero of Celsius does not matter
+        return scale * np.asarray(variable.values, float)
+    return np.asarray(converted(variable.values, str(variable.attrs["units"]), units))
 
 
 Variables = dict[str, xr.Variable]

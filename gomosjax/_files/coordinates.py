@@ -23,7 +23,7 @@ import pandas as pd
 import xarray as xr
 from xarray.core import indexing
 
-from gomosjax._files.conventions import scale_between
+from gomosjax._files.units import scale_between
 
 DATETIME, ALTITUDE_KM = "time_utc", "altitude_km"
 _STORED_TIME, _TIME_DESCRIPTION = "datetime", "a copy of datetime; not stored"

@@ -10,6 +10,7 @@ import numpy as np
 
 from gomosjax._base.errors import InputError, printable
 from gomosjax._base.text import read_text
+from gomosjax._files.headings import stated_facts
 from gomosjax._files.laboratory import ALL, TABLES, laboratory_cross_section
 from gomosjax._files.netcdf import NETCDF_MAGIC
 from gomosjax._files.text_table import parse_table
@@ -28,19 +29,12 @@ _UNITS = {"cm2": (1.0, "cm2"), "m2": (1e4, "cm2"), "cm5": (1.0, "cm5"), "1": (1.
 _PLAUSIBLE_PEAK = {"cm2": (1e-28, 1e-14), "cm5": (1e-50, 1e-42), "1": (1e-100, 1e100)}
 _POLYNOMIAL_TEMPERATURES_K = np.array([203.0, 223.0, 243.0, 268.0, 293.0])
 
-_WAVELENGTH_WORDS = {
-    "nm": r"nm|nanomet\w+",
-    "um": r"[uµμ]m|microns?|micromet\w+",
-    "angstrom": r"[aå]ngstr\w+|å",
-    "cm-1": r"cm\^?-1",
-}
-_UNIT_WORDS = (
-    r"(?:(?:\b1[.,]?0*e|\b10\^|\b10\*\*)(-\d+)\s*)?(?<![a-z])(c?m)(?:\^|\*\*)?([25])(?!\d)"
-)
 _POLYNOMIAL = r"c0\+c1\*\(t-t0\)\+c2\*\(t-t0\)(\^|\*\*)2"
+# The heading of an .xsc block has fixed columns, and a number that fills its own touches the last.
 _XSC_HEADER = re.compile(
-    r"^[ \t]*\S*[a-z]\S*[ \t]+(\d+\.\d*)[ \t]*(\d+\.\d*)[ \t]+(\d+)"
-    r"[ \t]+(\d+\.\d*)[ \t]+(\d+\.?\d*).*$",
+    r"^[ \t]*(?=\S*[a-z])\S{1,40}?"
+    + r"([ \t]+\d+\.\d*?|\d{5}\.\d{4})" * 2
+    + r"([ \t]+\d+|\d{7})([ \t]+\d+\.\d*?|\d{4}\.\d\d)([ \t]+\d+\.?\d*|\d{4}\.\d).*$",
     re.IGNORECASE | re.MULTILINE,
 )
 _LINE_RECORD = re.compile(
@@ -115,36 +109,10 @@ def read_cross_section_option(option: str) -> tuple[str, CrossSection]:
     return gas.strip(), named_or_read(gas.strip(), os.path.expanduser(path), **given)  # noqa: PTH111
 
 
-def _stated(heading: list[str], columns: int) -> dict[str, str]:
-    """What the heading says, where it says one thing only."""
-    lines = [line.lower().replace("²", "2") for line in heading]
-    text = "\n".join(lines)
-    about_wavelength = "\n".join(line for line in lines if re.search(r"wavel|lambda|\bnm\b", line))
-    words = re.findall(r"(?<![a-z])(air|vac)(?:uum)?(?![a-z]|.broad)", about_wavelength)
-    found = {
-        "medium": {"air" if word == "air" else "vacuum" for word in words},
-        "wavelength": {
-            unit
-            for unit, word in _WAVELENGTH_WORDS.items()
-            if re.search(rf"(?<![^\W\d_])({word})(?![^\W_])", text)
-        },
-        "unit": {
-            f"1e{power}{length}{exponent}" if power else length + exponent
-            for power, length, exponent in re.findall(_UNIT_WORDS, text)
-        },
-        "temperature": set(),
-    }
-    for line in lines:
-        kelvins = re.findall(r"(?<![\d.])(\d{2,4}(?:[.,]\d\d?)?)\s*k(?![a-z])", line)
-        if len(kelvins) == columns:
-            found["temperature"].add("/".join(kelvins).replace(",", "."))
-    return {key: values.pop() for key, values in found.items() if len(values) == 1}
-
-
 def _read_columns(text: str, given: dict[str, str], source: str) -> CrossSection:
     heading, table = parse_table(text)
     values = table[:, 1:].T
-    facts = _stated(heading, len(values)) | given
+    facts = stated_facts(heading, len(values)) | given
     squeezed = re.sub(r"[ \t\"]", "", "\n".join(heading).lower())
     if re.search(_POLYNOMIAL, squeezed):
         origin = re.search(r"t0=(\d+(?:[.,]\d+)?)", squeezed)
@@ -159,8 +127,8 @@ def _read_columns(text: str, given: dict[str, str], source: str) -> CrossSection
     if missing := [key for key in wanted if key not in facts]:
         suffix = "".join(f",{key}={wanted[key]}" for key in missing)
         raise InputError(
-            f"the file does not clearly state these, so add them after its name, with one choice "
-            f"each: {suffix}"
+            f"the file does not clearly state these, or contradicts itself, so add them after its "
+            f"name, with one choice each: {suffix}"
         )
 
     factor, unit = _parse_unit(facts["unit"])

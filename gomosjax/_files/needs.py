@@ -15,9 +15,9 @@ from gomosjax._files.conventions import (
     SUN_NORMALISED,
     THERMAL_RADIANCE,
     THERMAL_UNITS,
-    TIME_UNITS,
     TRANSMITTANCE,
 )
+from gomosjax._files.times import TIME_UNITS
 
 
 class Need(NamedTuple):

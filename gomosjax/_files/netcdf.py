@@ -1,9 +1,9 @@
 """netCDF: our own output, and the HARP form of it and of ESA's products."""
 
-import re
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,29 +15,37 @@ from scipy.io import netcdf_file
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.concatenation import padded
-from gomosjax._files.conventions import (
-    KERNEL_DIMENSION,
-    TIME_UNITS,
-    scale_between,
-    to_datetime,
-    to_seconds,
-)
+from gomosjax._files.conventions import KERNEL_DIMENSION
+from gomosjax._files.encodings import decoded, unpacked
+from gomosjax._files.times import TIME_UNITS, to_seconds
 
 FORMAT_VERSION = 1
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 MOST_BYTES = 8_000_000_000
 _HARP_DIMENSIONS = ("time", "latitude", "longitude", "vertical", "spectral")
 _OWN_DIMENSIONS = "gomosjax_dimensions"
-_DECODED_ATTRIBUTES = {"_FillValue", "_Encoding", "scale_factor", "add_offset", "missing_value"}
+_BLOCK_VALUES = 250_000
 _LIBRARY = threading.RLock()  # netCDF and HDF5 crash if two threads enter them
+_KEPT: list[tuple[dict[Path, netCDF4.Dataset], ExitStack]] = []
+
+
+@contextmanager
+def keeping_files_open() -> Iterator[None]:
+    """Within this, `opened` opens each file once. Opening costs more than reading a few rows."""
+    with _LIBRARY, ExitStack() as closer:
+        _KEPT.append(({}, closer))
+        closer.callback(_KEPT.pop)
+        yield
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
     try:
-        with _LIBRARY, netCDF4.Dataset(path.resolve()) as file:
-            yield file
+        with _LIBRARY, ExitStack() as own:
+            files, closer = _KEPT[-1] if _KEPT else ({}, own)
+            if path not in files:
+                files[path] = closer.enter_context(netCDF4.Dataset(path.resolve()))
+            yield files[path]
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError, TypeError, AttributeError) as error:
@@ -50,8 +58,7 @@ def read_netcdf(path: Path) -> xr.Dataset:
     with opened(path) as file:
         attrs = read_attributes(file)
         check_size(file)
-        if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
-            _check_length(path)
+        check_length(path)
         variables = {name: decode(variable) for name, variable in file.variables.items()}
         return xr.Dataset(variables, attrs=attrs)
 
@@ -78,29 +85,38 @@ def check_version(found: Any) -> None:
         )
 
 
-def _check_length(path: Path) -> None:
+def check_length(path: Path) -> None:
     # The netCDF library silently fills a truncated classic file with zeros; SciPy's notices.
-    with path.open("rb") as file:
-        try:
-            netcdf_file(file, mmap=False).close()
-        except (ValueError, IndexError):
-            raise InputError("truncated: the netCDF file ends before its data do") from None
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        if file.read(4) in NETCDF_MAGIC[:2]:
+            file.seek(0)
+            try:
+                netcdf_file(file, mmap=True).close()
+            except (ValueError, IndexError):
+                raise InputError("truncated: the netCDF file ends before its data do") from None
+
+
+def _attributes_of(variable: netCDF4.Variable) -> dict[str, Any]:
+    variable.set_auto_chartostring(False)
+    variable.set_auto_maskandscale(False)
+    attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
+    # The bounds of a time go by its units.
+    clock = variable.group().variables.get("time")
+    if "units" not in attrs and str(getattr(clock, "bounds", None)) == variable.name:
+        attrs |= {key: getattr(clock, key) for key in ("units", "calendar") if hasattr(clock, key)}
+    return attrs
+
+
+def numbers_of(variable: netCDF4.Variable, where: Any = ...) -> np.ndarray:
+    """Floating values, with NaN for what is missing. Times stay numbers."""
+    attrs = _attributes_of(variable) | {"units": "any"}
+    values = unpacked(np.asarray(variable[where]), attrs)
+    return values if values.dtype.kind == "f" else values.astype(float)
 
 
 def decode(variable: netCDF4.Variable, rows: Any = ...) -> xr.Variable:
-    attrs = {a: variable.getncattr(a) for a in variable.ncattrs() if a not in _DECODED_ATTRIBUTES}
-    variable.set_auto_chartostring(False)
-    given, kind = set(variable.ncattrs()), np.dtype(variable.dtype).kind
-    has_gaps = kind in "iu" and "units" in given and bool(given & {"_FillValue", "missing_value"})
-    if kind == "f" or has_gaps or "scale_factor" in given:
-        # The library applies these, and they would be wrong after any change of units.
-        attrs = {a: value for a, value in attrs.items() if not a.startswith("valid_")}
-    else:
-        variable.set_auto_mask(False)
-    masked, dims = np.ma.asarray(variable[rows]), list(variable.dimensions)
-    if has_gaps:
-        masked = np.ma.asarray(masked, float)
-    values: np.ndarray = masked.filled(np.nan) if masked.dtype.kind == "f" else masked.data
+    attrs = _attributes_of(variable)
+    values, dims = np.asarray(variable[rows]), list(variable.dimensions)
     if values.dtype == "S1" and dims:
         values = np.char.decode(
             np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], "utf-8", "replace"
@@ -110,48 +126,53 @@ def decode(variable: netCDF4.Variable, rows: Any = ...) -> xr.Variable:
         values = values.astype(str)
     if dims.count("vertical") == 2:
         dims[-1] = KERNEL_DIMENSION
-    if "flag_values" in attrs:
-        attrs = {k: v for k, v in attrs.items() if k not in ("valid_min", "valid_max")}
     dims = str(attrs.pop(_OWN_DIMENSIONS, "")).split() or dims
-    if since := re.fullmatch(r"(\w+) since (.+?)(?:Z| UTC)?", str(attrs.get("units"))):
-        step_s = scale_between(since[1], "s")
-        epoch = re.sub(r"(?<![\d.])(\d)(?!\d)", r"0\1", since[2])  # 1900-1-1 0:0:0
-        if step_s is not None and re.match(r"\d{4}-\d\d-\d\d", epoch):
-            if (calendar := str(attrs.get("calendar", "standard")).lower()) not in _CALENDARS:
-                raise InputError(f"{variable.name} has the calendar {calendar!r}, not the real one")
-            values = to_datetime(
-                step_s * values.astype(float) + to_seconds(np.datetime64(epoch, "ns"))
-            )
-            attrs = {k: v for k, v in attrs.items() if k not in ("units", "calendar")}
-    return xr.Variable(dims, np.asarray(values), attrs, fastpath=True)
+    return decoded(variable.name, dims, values, attrs)
+
+
+def row_blocks(variable: xr.Variable) -> Iterator[slice]:
+    """Of so few rows that a variable which is read on demand never fills the memory."""
+    rows = variable.shape[0] if variable.ndim else 1
+    step = max(1, _BLOCK_VALUES * rows // max(variable.size, 1))
+    return (slice(start, start + step) for start in range(0, rows, step))
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path, harp: bool) -> None:
-    """Write netCDF-4, or the netCDF-3 that HARP reads."""
-    # Before the lock is taken: lazy values may be read on other threads, which need it too.
-    encoded = {str(n): _encode(v, harp) for n, v in dataset.variables.items()}
+    """Write netCDF-4, or the netCDF-3 that HARP reads. Large variables go block by block."""
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
+    large = {n for n, v in variables.items() if v.size > _BLOCK_VALUES and v.dtype.kind in "fiub"}
+    encoded = {n: _encode(v[:1] if n in large else v, harp) for n, v in variables.items()}
+    for _, _, attrs in encoded.values():
+        if attrs.get("bounds") in encoded:  # CF wants bounds to go by their owner's units
+            encoded[attrs["bounds"]][2].clear()
     with _created(dataset, path, harp) as file:
-        for _, _, attrs in encoded.values():
-            if attrs.get("bounds") in encoded:  # CF wants bounds to go by their owner's units
-                encoded[attrs["bounds"]][2].clear()
         # Defining all before writing any spares netCDF-3 from moving the data each time.
-        stored = [_define(file, name, *parts) for name, parts in encoded.items()]
-        for variable, (_, values, _) in zip(stored, encoded.values(), strict=True):
-            variable[...] = values
+        for name, (dims, values, attrs) in encoded.items():
+            shape = variables[name].shape if name in large else values.shape
+            if name in large and dims[0].startswith("independent_"):
+                dims[0] = f"independent_{shape[0]}"
+            with _LIBRARY:
+                _define(file, name, dims, shape, values.dtype, attrs)
+        for name, variable in variables.items():
+            for rows in row_blocks(variable) if name in large else [...]:
+                # Before the lock is taken: lazy values may be read on other threads.
+                values = (_encode(variable[rows], harp) if name in large else encoded[name])[1]
+                with _LIBRARY:
+                    file[name][rows] = values
 
 
 def write_in_pieces(
     whole: xr.Dataset, path: Path, pieces: Iterable[tuple[np.ndarray, xr.Dataset]]
 ) -> None:
     """Write netCDF-4 of the sizes and attributes of `whole`, from pieces and their row numbers."""
-    with _created(whole, path, harp=False) as file:
+    with _LIBRARY, _created(whole, path, harp=False) as file:
         for dim, size in whole.sizes.items():
             file.createDimension(str(dim), size)
         for rows, piece in pieces:
             for name, variable in piece.variables.items():
                 dims, values, attrs = _encode(variable, harp=False)
                 if name not in file.variables:
-                    _define(file, str(name), dims, values, attrs)
+                    _define(file, str(name), dims, values.shape, values.dtype, attrs)
                 target = file.variables[str(name)]
                 in_one_run = (np.diff(rows) == 1).all()
                 target[slice(rows[0], rows[-1] + 1) if in_one_run else rows] = padded(
@@ -168,28 +189,33 @@ def _created(dataset: xr.Dataset, path: Path, harp: bool) -> Iterator[netCDF4.Da
     if harp:
         attrs |= _harp_attributes(dataset)
     try:
-        with (
-            _LIBRARY,
-            netCDF4.Dataset(
-                path.resolve(), "w", format="NETCDF3_64BIT_OFFSET" if harp else "NETCDF4"
-            ) as file,
-        ):
-            file.setncatts(attrs)
+        with _LIBRARY:
+            form: Any = "NETCDF3_64BIT_OFFSET" if harp else "NETCDF4"
+            file = netCDF4.Dataset(path.resolve(), "w", format=form)
+        try:
+            with _LIBRARY:
+                file.setncatts(attrs)
             yield file
+        finally:
+            with _LIBRARY:
+                file.close()
     except RuntimeError as error:  # how the library reports a full disk
         raise OSError(str(error)) from None
 
 
 def _define(
-    file: netCDF4.Dataset, name: str, dims: list[str], values: np.ndarray, attrs: dict[str, Any]
-) -> netCDF4.Variable:
-    for dim, size in zip(dims, values.shape, strict=True):
+    file: netCDF4.Dataset,
+    name: str,
+    dims: list[str],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    attrs: dict[str, Any],
+) -> None:
+    for dim, size in zip(dims, shape, strict=True):
         if dim not in file.dimensions:
             file.createDimension(dim, size)
-    kind: Any = str if values.dtype.kind == "O" else values.dtype
-    variable = file.createVariable(name, kind, dims, fill_value=False)
-    variable.setncatts(attrs)
-    return variable
+    kind: Any = str if dtype.kind == "O" else dtype
+    file.createVariable(name, kind, dims, fill_value=False).setncatts(attrs)
 
 
 def _encode(variable: xr.Variable, harp: bool) -> tuple[list[str], np.ndarray, dict[str, Any]]:

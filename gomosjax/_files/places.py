@@ -7,7 +7,8 @@ import xarray as xr
 from jaxtyping import Float
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import to_datetime, to_seconds, values_in
+from gomosjax._files.conventions import REFERENCE_ALTITUDE_M, values_in
+from gomosjax._files.times import to_datetime, to_seconds
 from gomosjax.physics.atmosphere.geodesy import local_axes
 
 Region = tuple[float, float, float, float]
@@ -22,6 +23,17 @@ def corners_of(rows: xr.Dataset) -> Float[np.ndarray, "row 2 4"]:
     return np.broadcast_to(np.nan, (count, 2, 4))
 
 
+def _at_reference_level(rows: xr.Dataset, values: np.ndarray) -> Float[np.ndarray, " row"]:
+    """Of a coordinate that changes along a profile, the value nearest 30 km or its middle."""
+    shape = rows.sizes["time"], rows.sizes["vertical"]
+    off = np.abs(np.arange(shape[1]) - shape[1] / 2)
+    if "altitude" in rows and rows.altitude.dims[-1:] == ("vertical",):
+        off = np.abs(values_in(rows, "altitude", "m") - REFERENCE_ALTITUDE_M)
+    values = np.broadcast_to(np.where(np.abs(values) <= 360, values, np.nan), shape)
+    nearest = np.where(np.isnan(values), np.inf, np.nan_to_num(off, nan=1e9)).argmin(axis=1)
+    return values[np.arange(shape[0]), nearest]
+
+
 class Places(NamedTuple):
     seconds: Float[np.ndarray, " row"]
     """NaN for a row without a possible time and place."""
@@ -32,15 +44,26 @@ class Places(NamedTuple):
     @classmethod
     def of(cls, rows: xr.Dataset) -> "Places":
         def column(name: str, values: np.ndarray) -> np.ndarray:
+            if rows[name].dims in (("vertical",), ("time", "vertical")):
+                return _at_reference_level(rows, values)
             if rows[name].dims not in ((), ("time",)):
                 raise InputError(f"{name} must have one value for each row")
             return np.broadcast_to(values, rows.sizes["time"])
 
         clock = next((name for name in ("datetime", "datetime_start") if name in rows), None)
-        if clock is None or rows[clock].dtype.kind != "M" or "time" not in rows.dims:
+        if (
+            clock is None
+            or rows[clock].dtype.kind != "M"
+            or rows[clock].dims not in ((), ("time",))
+            or "time" not in rows.dims
+        ):
             raise InputError("it has no datetime, in units like 'seconds since 2000-01-01'")
+        # A station's zenith sky or Sun lies in another place at each height, or in none.
+        at_station = "location_name" in rows and "sensor_latitude" in rows
         names = [
-            f"sensor_{name}" if name not in rows and f"sensor_{name}" in rows else name
+            f"sensor_{name}"
+            if (at_station or name not in rows) and f"sensor_{name}" in rows
+            else name
             for name in ("latitude", "longitude")
         ]
         north, east = (column(name, values_in(rows, name, "degree")) for name in names)

@@ -31,8 +31,10 @@ from gomosjax._files.conventions import (
     spectrum_name,
 )
 from gomosjax._files.coordinates import with_coordinates, without_coordinates
+from gomosjax._files.flags import is_ours
 from gomosjax._files.gridded import as_record, key_of
 from gomosjax._files.lazy import open_large
+from gomosjax._files.limits import with_nan_for_fills
 from gomosjax._files.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
 from gomosjax._files.parts import open_parts
 from gomosjax._files.places import Region
@@ -93,7 +95,8 @@ def content_of(dataset: xr.Dataset) -> str | None:
         return SONDES
     # Our occultation products name their sensor too, unless it is GOMOS.
     is_foreign = "sensor_name" in variables and "scintillation_correction" not in variables
-    if is_foreign and "vertical" in dataset.dims and OZONE_UNITS.keys() & variables:
+    profiled = [n for n in OZONE_UNITS if n in variables and "vertical" in variables[n].dims]
+    if is_foreign and profiled:
         return OZONE_PROFILES
     if RETRIEVED_TEMPERATURE in variables and "altitude" in variables:
         return PROFILES
@@ -107,7 +110,6 @@ def content_of(dataset: xr.Dataset) -> str | None:
             return NADIR_OZONE
         if SUN_NORMALISED in variables:
             return NADIR_SPECTRA
-    profiled = [n for n in OZONE_UNITS if n in variables and "vertical" in variables[n].dims]
     if profiled and (OZONE_DENSITY not in profiled or "altitude" not in variables):
         return OZONE_PROFILES
     if OZONE_COLUMN in variables and OZONE_DENSITY not in variables:
@@ -130,7 +132,8 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
             nadir or solar spectra in HARP's form;
             TROPOMI Level 1B; OMPS-LP Level 1G; IASI Level 1C in HARP's form or BUFR;
             a text table of bending angles; sondes, lidars, ground totals, HARMOZ,
-            MLS, GOZCARDS or zonal-mean tables; or a file that `write` made. A folder of parts from
+            MLS, GOZCARDS, the CCI's totals or zonal-mean tables; any ozone product in HARP's form;
+            or a file that `write` made. A folder of parts from
             `retrieve` opens lazily: its values are read when they are used.
         region: Of TROPOMI radiances, read only the ground pixels within these bounds in degrees:
             south, north, west and east.
@@ -138,7 +141,17 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
     Raises:
         InputError: It names the file and the cause.
     """
-    return for_users(read_some(Path(path), Wanted(region)), lazily=Path(path).is_dir())
+    dataset = read_some(Path(path), Wanted(region))
+    if not is_ours(dataset) and content_of(dataset) in (*OZONE_ROWS, RECORD):
+        dataset = with_nan_for_fills(dataset)
+    return for_users(dataset, lazily=Path(path).is_dir())
+
+
+def in_our_layout(dataset: xr.Dataset) -> xr.Dataset:
+    """Other people's ozone in netCDF, arranged as ours is."""
+    if is_ours(dataset) or "spectral" in dataset.dims:
+        return dataset
+    return import_module("gomosjax.validation.readers.harp").in_our_layout(dataset)
 
 
 def for_users(dataset: xr.Dataset, *, lazily: bool = False) -> xr.Dataset:
@@ -205,7 +218,8 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
         )
     dataset = open_large(path) if wanted.lazily else None
     dataset = read_netcdf(path) if dataset is None else dataset
-    dataset = import_module("gomosjax.thermal.iasi").in_our_form(dataset)
+    dataset.attrs.setdefault("source_product", printable(path.name))
+    dataset = in_our_layout(import_module("gomosjax.thermal.iasi").in_our_form(dataset))
     if content_of(dataset) is None and not wanted.unrecognised:
         raise OtherProductError("a netCDF file without spectra or profiles in HARP's form")
     return as_record(dataset) if key_of(dataset) else dataset

@@ -8,17 +8,12 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._files import gridded
-from gomosjax._files.conventions import (
-    OZONE_COLUMN,
-    OZONE_UNITS,
-    label,
-    quantity,
-    to_datetime,
-    values_in,
-)
+from gomosjax._files.conventions import OZONE_COLUMN, OZONE_UNITS, label, quantity, values_in
 from gomosjax._files.places import Places
+from gomosjax._files.times import to_datetime
 from gomosjax.validation.quantities import UNITS, is_profile, on_levels, ozone_name, to_quantity
 from gomosjax.validation.regridding import heights, is_layered, regrid
+from gomosjax.validation.smoothing import with_layer_columns
 
 _DEFAULT_KM = np.arange(0.0, 101.0)
 _BELOW_GROUND_HPA = 1100.0
@@ -88,6 +83,8 @@ class Averager:
         self.sums: Sums = {}
 
     def _values(self, rows: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+        if self.name in (None, OZONE_COLUMN):
+            rows = with_layer_columns(rows)
         name = self.name or ozone_name(rows)
         kind = name.partition("_")[2]
         if name not in rows and kind in UNITS and kind != "column_number_density":
@@ -105,7 +102,13 @@ class Averager:
             if self.shape == (1,) and self.grid is None:
                 raise InputError(f"its {name} is a profile, but that of the first input is not")
             own = ozone_name(rows) if layers else name
-            wanted = (own, f"{own}_uncertainty", f"{own}_covariance", *_AIR)
+            wanted = (
+                own,
+                f"{own}_uncertainty",
+                f"{own}_uncertainty_random",
+                f"{own}_covariance",
+                *_AIR,
+            )
             rows = rows[[key for key in wanted if key in rows]]
             where = {"altitude_km" if axis == "altitude" else "pressure_hpa": levels}
             rows = regrid(rows, **where, layers=layers)
@@ -120,7 +123,10 @@ class Averager:
             return full.astype(float).reshape(len(full), -1)
 
         value = read(name)
-        error = read(f"{name}_uncertainty") if f"{name}_uncertainty" in rows else np.nan * value
+        errors = [
+            key for key in (f"{name}_uncertainty", f"{name}_uncertainty_random") if key in rows
+        ]
+        error = read(errors[0]) if errors else np.nan * value
         if np.isnan(value).all():  # then it settles nothing
             return value, error
         self.name, self.grid, self.units, self.layers = name, grid, units, layers
@@ -153,9 +159,9 @@ class Averager:
         for period, values in sums.items():
             self.sums[period] = self.sums[period] + values if period in self.sums else values
 
-    def record(self) -> xr.Dataset:
+    def record(self, removed: str = "") -> xr.Dataset:
         if not self.sums or self.name is None:
-            raise InputError("no value is left after screening")
+            raise InputError(f"no value is left after screening{removed and f' ({removed})'}")
         bands, sectors = self.cells.shape
         axes = gridded.cells("latitude", np.linspace(-90, 90, bands + 1))
         if sectors > 1:

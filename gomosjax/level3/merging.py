@@ -65,6 +65,8 @@ def _gridded(name: str, sources: Sources, opened: Iterable[tuple[Source, xr.Data
             if content_of(dataset) != RECORD:
                 raise InputError("it holds single rows, but the first input a gridded record")
             gridded.check_apart(record := gridded.as_record(dataset), parts)
+            if record.attrs[gridded.PERIOD] == gridded.SIX_HOURLY:
+                raise InputError("it holds fields every six hours; a merge takes days or months")
             Series(name, [record]).at(record.time.values[:1])  # to try its units
             parts.append(record)
         except InputError as error:
@@ -137,7 +139,9 @@ def _records(
 def _pixels(sources: Sources, settings: Stations) -> Iterator[msr.Pixels]:
     for source, dataset in sources.opened(TOTALS, NADIR_OZONE, part=LAZILY):
         try:
-            yield from [msr.Pixels.of(rows, settings) for rows in pieces(dataset, False)]
+            yield from [
+                msr.Pixels.of(rows, settings) for rows in pieces(dataset, True, sources.removed)
+            ]
         except InputError as error:
             sources.fail(f"{source.name}: {error}")
 
@@ -147,7 +151,7 @@ def _level2(recipe: MergeRecipe, sources: dict[str, Sources], ground: Sources) -
     days = []
     for label, dataset in ground.read(TOTALS):
         try:
-            days.append(msr.Ground.of(dataset))
+            days += [msr.Ground.of(rows) for rows in pieces(dataset, True, ground.removed)]
         except InputError as error:
             ground.fail(f"{label}: {error}")
     ground.report(len(days))
@@ -189,7 +193,9 @@ def _combined(settings: Combination, sources: dict[str, Sources]) -> xr.Dataset:
     for group in groups(*zip(catalogues, matches, strict=True)):
         sides = list(zip(catalogues, matches[:, group], strict=True))
         try:
-            part = combine([catalogue.read(index) for catalogue, index in sides], settings)
+            part = combine(
+                [catalogue.read(index, screen=True) for catalogue, index in sides], settings
+            )
         except InputError as error:
             names = " with ".join(catalogue.name(index[0]) for catalogue, index in sides)
             next(iter(sources.values())).fail(f"{names}: {error}")
@@ -211,6 +217,7 @@ def merge(
     total: Inputs | None = None,
     reanalysis: Inputs | None = None,
     ground: Inputs | None = None,
+    validity: str | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Merge the ozone of several sensors.
@@ -227,6 +234,7 @@ def merge(
         total: For `gop-ecv`, the monthly total ozone to scale to.
         reanalysis: For `gto-ecv`, a record on the same grid that extends it backward.
         ground: For `msr`, the daily totals of Dobsons and Brewers.
+        validity: Which values are usable, of a flag whose meaning is not known; as in `grid`.
         progress: Called with a sensor's inputs done and their total.
 
     Raises:
@@ -246,10 +254,13 @@ def merge(
     if reference and settings.anomalies:
         settings = replace(settings, anomalies=replace(settings.anomalies, level_from=()))
     named = _named(sensors, settings, reference)
-    sources = {name: Sources(inputs, progress, any_name=True) for name, inputs in named.items()}
+    sources = {
+        name: Sources(inputs, progress, any_name=True, validity=validity)
+        for name, inputs in named.items()
+    }
     everything = list(sources.values())
     if ground is not None:
-        everything.append(Sources(ground, progress, any_name=True))
+        everything.append(Sources(ground, progress, any_name=True, validity=validity))
         result = _level2(settings, sources, everything[-1])
     elif settings.combination:
         result = _combined(settings.combination, sources)

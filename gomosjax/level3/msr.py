@@ -8,8 +8,9 @@ import xarray as xr
 from jaxtyping import Float
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import OZONE_COLUMN, label, quantity, to_datetime, values_in
+from gomosjax._files.conventions import OZONE_COLUMN, label, quantity, values_in
 from gomosjax._files.places import Places
+from gomosjax._files.times import to_datetime
 from gomosjax.level3.recipe import Stations
 from gomosjax.validation.collocation import Pairs, find_pairs
 from gomosjax.validation.smoothing import total_du
@@ -76,8 +77,8 @@ class Ground(NamedTuple):
         if not {"site_name", "sensor_name"} <= rows.keys():
             raise InputError("the ground data must have site_name and sensor_name, as WOUDC's do")
         sensor, total = np.char.lower(rows.sensor_name.values.astype(str)), total_du(rows)
-        is_dobson, places = np.char.startswith(sensor, "dobson"), Places.of(rows)
-        kept = (is_dobson | np.char.startswith(sensor, "brewer")) & np.isfinite(
+        is_dobson, places = np.char.find(sensor, "dobson") >= 0, Places.of(rows)
+        kept = (is_dobson | (np.char.find(sensor, "brewer") >= 0)) & np.isfinite(
             total + places.seconds
         )
         station = np.char.add(

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gomosjax._files import gridded
 from gomosjax._files.conventions import OZONE_UNITS, label, values_in
-from gomosjax.validation.quantities import without_fills
+from gomosjax._files.limits import OZONE_LIMITS, TOTAL_DU, fills_of, without_fills
 
 
 class Block(NamedTuple):
@@ -48,12 +48,17 @@ class Series:
             for name, values in zip(names, block, strict=True):
                 if name in own:
                     same = name == "count" or own[name].attrs.get("units") == self.units
-                    values[here] = (
+                    own[name] = own[name].compute()
+                    found = (
                         own[name].values if same else values_in(xr.Dataset(own), name, self.units)
                     )
-        return Block(
-            without_fills(block.value), without_fills(block.error), np.fmax(block.counts, 0)
-        )
+                    values[here] = np.where(fills_of(name, own[name]), np.nan, found)
+        is_total = self.units == "DU" and not {"altitude", "pressure"} & set(self.first.dims)
+        least, most = TOTAL_DU if is_total else OZONE_LIMITS.get(self.key, (-np.inf, np.inf))
+        if self.key in OZONE_LIMITS:
+            block.value[(block.value < least) | (block.value > most)] = np.nan
+        error = np.where(block.error < 0, np.nan, block.error)
+        return Block(without_fills(block.value), without_fills(error), np.fmax(block.counts, 0))
 
     def empty_record(self, time: np.ndarray, names: Sequence[str]) -> xr.Dataset:
         record = gridded.empty_record(time, gridded.MONTHLY, self.key, gridded.grid_of(self.first))

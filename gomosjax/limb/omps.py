@@ -9,7 +9,7 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError, OtherProductError
 from gomosjax._files.conventions import SUN_NORMALISED, label, quantity
-from gomosjax._files.netcdf import NETCDF_MAGIC, check_size, opened
+from gomosjax._files.netcdf import NETCDF_MAGIC, check_size, numbers_of, opened
 from gomosjax._files.products import Wanted
 from gomosjax.physics.atmosphere.geodesy import local_axes
 
@@ -24,8 +24,7 @@ def is_omps(path: Path) -> bool:
 
 
 def _centre(variable: netCDF4.Variable) -> np.ndarray:
-    values = variable[:, _CENTRE] if variable.ndim > 1 else variable[:]
-    values = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    values = numbers_of(variable, np.s_[:, _CENTRE] if variable.ndim > 1 else ...).astype(float)
     return np.where(values > _FILL_BELOW, values, np.nan)
 
 

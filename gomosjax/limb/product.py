@@ -13,7 +13,6 @@ from gomosjax._files.conventions import (
     label,
     quantity,
     status_of,
-    to_datetime,
 )
 from gomosjax._files.layout import (
     LEVELS,
@@ -22,6 +21,7 @@ from gomosjax._files.layout import (
     retrieved_variables,
     with_elements,
 )
+from gomosjax._files.times import to_datetime
 from gomosjax.limb.images import Fallback, Prepared
 from gomosjax.limb.optics import LEVEL_KM, Profiles
 from gomosjax.limb.recipe import LimbRecipe

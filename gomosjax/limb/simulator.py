@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import OZONE_DENSITY, SUN_NORMALISED, label, quantity
 from gomosjax._files.simulated import PROVENANCE, SimulatedSpectra, check_within, parse_time
@@ -69,7 +70,7 @@ def simulate(
         cloud_top_km=(cloud_top_km, 0, 25),
         seed=(seed, 0, 2**63),
     )
-    pairs = np.array([[0, ozone_factor]] if np.ndim(ozone_factor) == 0 else ozone_factor, float)
+    pairs = unmasked([[0, ozone_factor]] if np.ndim(ozone_factor) == 0 else ozone_factor)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not (np.diff(pairs[:, 0]) > 0).all():
         raise InputError("ozone_factor must be a number, or pairs of increasing km and a factor")
     air = Profiles.typical(

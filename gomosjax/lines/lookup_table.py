@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from gomosjax._base.arrays import without_masks
 from gomosjax._base.interpolation import cubic_stencil, held_within
 from gomosjax._base.xla_hints import weighted_sum
 
@@ -55,8 +56,9 @@ class LineTable(NamedTuple):
         self, pressure_pa: Float[ArrayLike, " *level"], temperature_k: Float[ArrayLike, " *level"]
     ) -> Float[Array, " *level point"]:
         """In cm2 a molecule."""
-        state = jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in (pressure_pa, temperature_k)))
+        given = without_masks((pressure_pa, temperature_k))
+        state = jnp.broadcast_arrays(*(jnp.asarray(values, float) for values in given))
         node, weight = self._stencil(*(values.ravel() for values in state))
-        values = jnp.asarray(self.values_cm2)
+        values = jnp.asarray(without_masks(self.values_cm2))
         found = weighted_sum(weight.T[:, :, None], (values[each] for each in node.T))
         return found.reshape(*state[0].shape, -1)

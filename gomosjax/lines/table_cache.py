@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._base.interpolation import CUBIC_NODES
 from gomosjax._files.cache import remembered, user_folder
@@ -36,8 +37,8 @@ def tabulate(
     Raises:
         InputError: The nodes are wrong, or the table would have over 250 million values.
     """
-    nodes = {"pressure_pa": np.asarray(pressure_pa, float)}
-    nodes["temperature_k"] = np.asarray(temperature_k, float)
+    nodes = {"pressure_pa": unmasked(pressure_pa)}
+    nodes["temperature_k"] = unmasked(temperature_k)
     for name, values in nodes.items():
         if (
             values.ndim != 1

@@ -28,6 +28,7 @@ import numpy as np
 from jax.scipy.special import wofz
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from gomosjax._base.arrays import unmasked, without_masks
 from gomosjax._base.errors import InputError, RetrievalWarning
 from gomosjax._base.interpolation import interpolate_cubic
 from gomosjax._base.precision import require_float64
@@ -157,13 +158,15 @@ class LineSpectrum(eqx.Module):
         self, lines: LineList, wavenumber_per_cm: ArrayLike, wing_per_cm: float = 25.0
     ) -> None:
         require_float64()
-        grid = np.asarray(wavenumber_per_cm, float)
+        grid = unmasked(wavenumber_per_cm)
         if grid.ndim != 1 or not 1 <= grid.size <= MOST_POINTS:
             raise InputError(f"wavenumber_per_cm must be a row of 1 to {MOST_POINTS:,} points")
         if not (np.diff(grid, prepend=0) > 0).all() or np.isinf(grid[-1]):
             raise InputError("wavenumber_per_cm must be positive and strictly increase")
         if not 0 < wing_per_cm < np.inf:
             raise InputError("wing_per_cm must be positive")
+        if any(np.ma.is_masked(column) for column in lines):
+            raise InputError("some of the lines' values are masked; leave those lines out")
         if len(gases := np.unique(lines.gas)) > 1:
             raise InputError(f"the lines are of {', '.join(gases)}; choose one gas")
         centres = np.asarray(lines.wavenumber_per_cm)
@@ -186,7 +189,8 @@ class LineSpectrum(eqx.Module):
         `mixing_ratio` sets the share of self-broadening; it is a fraction from 0 to 1, not in ppm.
         The result is NaN for one outside that range, and for a negative pressure.
         """
-        state = (jnp.asarray(value, float) for value in (pressure_pa, temperature_k, mixing_ratio))
+        given = without_masks((pressure_pa, temperature_k, mixing_ratio))
+        state = (jnp.asarray(value, float) for value in given)
         return _sum_lines(self, *state)
 
 

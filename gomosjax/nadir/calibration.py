@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._base.recipe import RecipeLike
 from gomosjax._driver.sources import Input, Sources
@@ -49,7 +50,7 @@ def soft_calibration(
         raise InputError(
             f"{settings.name}: soft calibration needs a recipe like godfit, without co-adding"
         )
-    known_du = np.asarray(total_du, float)
+    known_du = unmasked(total_du)
     if (
         known_du.shape != (spectra.sizes.get("time"),)
         or not ((known_du > 50) & (known_du < 750)).all()

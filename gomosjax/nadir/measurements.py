@@ -16,9 +16,9 @@ from gomosjax._files.conventions import (
     integers_of,
     rows_of,
     spectrum_name,
-    to_seconds,
 )
 from gomosjax._files.places import Places, Region, corners_of
+from gomosjax._files.times import to_seconds
 from gomosjax.nadir.angles import ground_angles
 from gomosjax.nadir.instrument import Spectrometer
 from gomosjax.nadir.overlaps import without_overlaps

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._base.keys import load_instrument
 from gomosjax._base.settings import require_within
@@ -164,7 +165,7 @@ def simulate(
 
 
 def _factor(given: ArrayLike, pressure_hpa: np.ndarray) -> np.ndarray:
-    pairs = np.array([[1.0, given]] if np.ndim(given) == 0 else given, float)
+    pairs = unmasked([[1.0, given]] if np.ndim(given) == 0 else given)
     if pairs.shape[1:] != (2,) or not (
         np.isfinite(pairs).all()
         and (pairs[:, 0] > 0).all()

@@ -17,13 +17,12 @@ from gomosjax._files.conventions import (
     RADIANCE_UNITS,
     label,
     quantity,
-    scale_between,
-    to_datetime,
-    to_seconds,
 )
 from gomosjax._files.netcdf import NETCDF_MAGIC, opened
 from gomosjax._files.places import Region
 from gomosjax._files.products import Wanted
+from gomosjax._files.times import to_datetime, to_seconds
+from gomosjax._files.units import scale_between
 
 MOST_GROUND_PIXELS = 100_000
 _MOST_SWATH, _MOST_CHANNELS = 20_000_000, 4096

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from gomosjax._base.arrays import without_masks
 from gomosjax._base.errors import InputError
 from gomosjax._base.interpolation import linear_weights
 from gomosjax._base.precision import require_float64
@@ -43,7 +44,7 @@ __all__ = ["Atmosphere", "Geometry", "Optics", "optical_depth", "transmission"]
 
 
 def _as_floats(values: Any) -> Array:
-    return jnp.asarray(values, dtype=float)
+    return jnp.asarray(without_masks(values), dtype=float)
 
 
 def _as_profiles(profiles: Mapping[str, Any]) -> dict[str, Array]:

@@ -15,9 +15,8 @@ from gomosjax._files.conventions import (
     label,
     quantity,
     status_of,
-    to_datetime,
-    to_seconds,
 )
+from gomosjax._files.times import to_datetime, to_seconds
 from gomosjax.occultation.level1.geolocation import Fallback, View
 from gomosjax.physics.atmosphere.geodesy import solar_zenith_angle_deg
 

@@ -1,6 +1,6 @@
 """The data screening of ESA's readme for GOMOS IPF 6, sections 2.1 and 2.4-2.5.
 
-It is about GOMOS alone. Of another sensor's profiles, only the flagged levels are removed.
+It is about GOMOS alone. Of our occultations by another sensor, only the flagged levels are removed.
 """
 
 import re
@@ -19,15 +19,17 @@ from gomosjax._files.conventions import (
     enumeration,
     profile_name,
     species_in,
-    to_seconds,
     values_in,
 )
+from gomosjax._files.flags import is_flag
+from gomosjax._files.netcdf import row_blocks
+from gomosjax._files.times import to_seconds
 from gomosjax.occultation.aerosol_spectrum import ANGSTROM
 from gomosjax.occultation.instrument import GOMOS
 from gomosjax.physics.atmosphere.background import ALTITUDE_KM, modelled_background
 from gomosjax.physics.atmosphere.geodesy import solar_zenith_angle_deg
 
-RULES = (
+GOMOS_RULES = (
     "solar_zenith_angle",
     "dim_cool_star",
     "water_star",
@@ -38,7 +40,14 @@ RULES = (
     "weak_ultraviolet",
     "validity_range",
 )
-"""In the order of use. A value is counted under the first rule that removes it."""
+RULES = (
+    *GOMOS_RULES,
+    "fill_value",
+    "negative_uncertainty",
+    "impossible_value",
+    "implausible_profile",
+)
+"""A value is counted under the first rule that removes it."""
 
 HRTP = "high_resolution_temperature"
 _LEAST_SUN_DEG = 105.0
@@ -57,6 +66,8 @@ _POLAR_WINTER_NO2_TOP_KM = 65
 # The readme does not define polar winter.
 _POLAR_DEG, _NORTHERN_WINTER, _SOUTHERN_WINTER = 60, (11, 12, 1, 2, 3), (5, 6, 7, 8, 9)
 _VERTICAL_DEG = 10.0
+_GOMOS_VARIABLES = {"star_id", "star_magnitude", "scene_type", "scintillation_correction"}
+_GOMOS_WORDS = re.compile(r"^GOM_|^GOMOS$|^PCD \(product|ESA's flag|^state of the level")
 
 
 class Gap(IntFlag):
@@ -72,8 +83,20 @@ GAP_EFFECTS = {
     Gap.NO_STAR_NUMBER: "no star number, so the lists of stars were not applied",
     Gap.NO_STAR_CLASS: "no star magnitude or temperature, so weak_ultraviolet was not applied",
     Gap.MODELLED_AIR: "no air density, so mixing ratios were checked with NRLMSISE-00",
-    Gap.OTHER_SENSOR: "a sensor without rules of its own, so only flagged levels were removed",
+    Gap.OTHER_SENSOR: "another sensor than GOMOS, so ESA's rules were not applied",
 }
+
+
+def gomos_rows(profiles: xr.Dataset) -> np.ndarray:
+    """Which rows are GOMOS's. Its products name no sensor, so they are known by other signs."""
+    said = [profiles.attrs.get(key, "") for key in ("source_product", "sensor", "instrument")]
+    said += [v.attrs.get("description", "") for n, v in profiles.variables.items() if is_flag(n)]
+    has_signs = bool(_GOMOS_VARIABLES & profiles.keys()) or any(
+        _GOMOS_WORDS.search(str(text)[:1000]) for text in said
+    )
+    sensors = profiles.variables.get("sensor_name")
+    names = np.char.upper(np.asarray("" if sensors is None else sensors.values, str))
+    return np.broadcast_to((names == GOMOS) | ((names == "") & has_signs), profiles.sizes["time"])
 
 
 class _Circumstances:
@@ -90,10 +113,7 @@ class _Circumstances:
         ):
             raise InputError("it has no datetime for each profile")
         self.time = profiles[times[0]].values[:, None]
-        # GOMOS's own products name no sensor.
-        sensors = profiles["sensor_name"].values if "sensor_name" in profiles else ""
-        named = ~np.isin(np.char.upper(np.asarray(sensors, str)), ("", GOMOS))
-        self.other_sensor = np.broadcast_to(named, profiles.sizes["time"])[:, None]
+        self.other_sensor = ~gomos_rows(profiles)[:, None]
         months = self.time.astype("datetime64[M]")
         self.year, self.month = np.divmod(months.astype(int), 12) + np.array([[[1970]], [[1]]])
         self.day = (self.time.astype("datetime64[D]") - months).astype(int) + 1
@@ -229,13 +249,18 @@ def screening_report(screened: xr.Dataset) -> xr.Dataset:
     """
     if "screening_gaps" not in screened:
         raise InputError("the dataset has not been screened")
-    names, values, profiles = _screened_names(screened), [], []
-    for name in names.values():
-        code = np.atleast_2d(screened[f"{name}_screening"].values)
-        left = np.isfinite(np.atleast_2d(screened[name].values))
-        masks = [*(code == number + 1 for number in range(len(RULES))), left]
-        values.append([mask.sum() for mask in masks])
-        profiles.append([mask.any(axis=1).sum() for mask in masks])
+    known = {name: species for species, name in _screened_names(screened).items()}
+    marked = [str(n).removesuffix("_screening") for n in screened if str(n).endswith("_screening")]
+    names = {known.get(name, name): name for name in marked if name in screened}
+    values, profiles = np.zeros((2, len(names), len(RULES) + 1), int)
+    for index, name in enumerate(names.values()):
+        codes, left = screened.variables[f"{name}_screening"], screened.variables[name]
+        for rows in row_blocks(codes) if "time" in codes.dims else [...]:
+            code, kept = codes[rows].values, np.isfinite(left[rows].values)
+            masks = np.array([*(code == number + 1 for number in range(len(RULES))), kept])
+            masks = masks.reshape(len(masks), len(code) if "time" in codes.dims else 1, -1)
+            values[index] += masks.sum(axis=(1, 2))
+            profiles[index] += masks.any(axis=2).sum(axis=1)
     dims = ("species", "rule")
     counts = {"levels": (dims, values), "profiles": (dims, profiles)}
     return xr.Dataset(counts, coords={"species": list(names), "rule": [*RULES, "kept"]})

@@ -6,8 +6,10 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from gomosjax._base.arrays import is_masked, without_masks
 from gomosjax._base.errors import InputError
 from gomosjax._base.precision import as_float64
 from gomosjax.oe.covariances import Covariance, Terms, Whitener, broadcast
@@ -28,7 +30,8 @@ class Problem(eqx.Module):
 
     Args:
         forward: A JAX function of the state, and of `parameters` if there are any.
-        measurement: An array of the shape that `forward` returns.
+        measurement: An array of the shape that `forward` returns. Of a masked array, the masked
+            samples are left out.
         noise: The covariance of the measurement.
         prior: A `Prior`, or a pytree of them, such as a dict. The state is built like it.
         mask: False for samples to leave out; those may be NaN.
@@ -66,10 +69,14 @@ class Problem(eqx.Module):
     ) -> None:
         if not callable(jacobian) and jacobian not in ("auto", "forward", "reverse"):
             raise InputError(f"jacobian must be auto, forward, reverse or a rule, not {jacobian!r}")
+        parameters = without_masks(parameters)
         self.forward, self.parameters, self.jacobian = forward, parameters, jacobian
         self.measurement, self.space = as_float64(measurement), StateSpace.of(prior)
         shape = self.measurement.shape
+        mask = np.ma.filled(mask, False) if isinstance(mask, np.ma.MaskedArray) else mask
         self.mask = broadcast(jnp.asarray(True if mask is None else mask, bool), shape, "mask")
+        if is_masked(measurement):
+            self.mask &= ~np.ma.getmaskarray(np.ma.asarray(measurement))
         terms = Terms.of(noise, shape, "the noise covariance").without(~self.mask.ravel())
         if terms.is_singular:
             raise InputError("the noise covariance is singular: add a diagonal to its patterns")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import roots_sh_jacobi
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._base.precision import as_float64
 
@@ -27,7 +28,7 @@ def planck(wavenumber_per_cm: ArrayLike, temperature_k: ArrayLike) -> Array:
 
 def brightness_temperature(wavenumber_per_cm: Any, radiance: Any) -> np.ndarray:
     """In K, of a radiance in W/(m2 sr m-1); NaN unless that is positive. It takes xarray's too."""
-    per_cm, radiance = np.asarray(wavenumber_per_cm, float), np.asarray(radiance, float)
+    per_cm, radiance = unmasked(wavenumber_per_cm), unmasked(radiance)
     ratio = _FIRST_RADIATION_CONSTANT * per_cm**3 / np.where(radiance > 0, radiance, np.nan)
     return SECOND_RADIATION_CONSTANT_CM_K * per_cm / np.log1p(ratio)
 

@@ -15,7 +15,6 @@ from gomosjax._files.conventions import (
     label,
     quantity,
     status_of,
-    to_datetime,
 )
 from gomosjax._files.gridded import BOUNDS_DIMENSION
 from gomosjax._files.layout import (
@@ -27,6 +26,7 @@ from gomosjax._files.layout import (
     retrieved_variables,
     with_elements,
 )
+from gomosjax._files.times import to_datetime
 from gomosjax.oe.retrieved import Result, Retrieved
 from gomosjax.oe.state import Variable
 from gomosjax.thermal.forli import SURFACE, W_M2_PER_W_CM2, WATER, Pixel

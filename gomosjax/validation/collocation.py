@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.conventions import label, quantity
+from gomosjax._files.encodings import with_decoded_variables
 from gomosjax._files.places import Places
 from gomosjax.physics.atmosphere.geodesy import local_axes
 
@@ -124,7 +125,8 @@ def collocate(
     Raises:
         InputError: A variable is missing, or over 20 million pairs are that near.
     """
-    pairs, dims = find_pairs(Places.of(first), Places.of(second), distance_km, hours), ["pair"]
+    places = [Places.of(with_decoded_variables(rows)) for rows in (first, second)]
+    pairs, dims = find_pairs(places[0], places[1], distance_km, hours), ["pair"]
     return xr.Dataset(
         {
             "first": label(dims, pairs.first, "row of the first dataset"),

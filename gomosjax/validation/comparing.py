@@ -1,5 +1,6 @@
 """`compare`: satellite ozone against sondes, lidars, ground totals or another satellite."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,14 +8,17 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._driver.sources import Inputs, Progress, Sources, joint_report
+from gomosjax._driver.sources import REMOVED, Inputs, Progress, Sources, joint_report
+from gomosjax._files import flags
 from gomosjax._files.concatenation import form_of, stack
-from gomosjax._files.conventions import OZONE_COLUMN, label, quantity, to_datetime, values_in
+from gomosjax._files.conventions import OZONE_COLUMN, label, quantity, values_in
+from gomosjax._files.times import to_datetime
 from gomosjax.validation.collocation import Pairs, check_limits, find_pairs, why_unpaired
 from gomosjax.validation.comparison import paired, statistics
 from gomosjax.validation.quantities import is_profile, ozone_name
 from gomosjax.validation.regridding import is_layered
-from gomosjax.validation.rows import Catalogue, groups
+from gomosjax.validation.rows import Catalogue, groups, pieces
+from gomosjax.validation.screening import removals
 
 _NADIR_PROFILE, _TOTAL, _LIMB = (100.0, 2.0), (150.0, 12.0), (500.0, 12.0)  # km and hours
 
@@ -29,6 +33,23 @@ def _form(pairs: xr.Dataset) -> tuple[object, ...]:
     """What pairs must share to be pooled. Layers are pooled by their number."""
     layers = pairs.sizes["vertical"] if "pressure_bounds" in pairs else None
     return form_of(pairs.satellite.variable), "altitude" in pairs, layers
+
+
+def _has_ozone(
+    rows: xr.Dataset, screen: bool, removed: Counter[str], among: np.ndarray | bool = True
+) -> np.ndarray:
+    """The references with any usable value, so that a useless one never takes a good one's place.
+
+    What the others lost is counted here, since they are never read again.
+    """
+    kept, start = np.array(np.broadcast_to(among, rows.sizes["time"])), 0
+    name = ozone_name(rows)
+    for piece in pieces(rows, screen):
+        own = kept[start : (start := start + piece.sizes["time"])]
+        empty = own & np.isnan(piece[name].values).reshape(own.size, -1).all(axis=1)
+        removed.update(removals(piece.isel(time=empty), name))
+        own &= ~empty
+    return kept
 
 
 def _labelled(sides: Sequence[Catalogue], pairs: Pairs, reference: xr.Dataset) -> dict:
@@ -60,6 +81,7 @@ def compare(
     latitude_edges_deg: Sequence[float] = (-90.0, -30.0, 30.0, 90.0),
     requirement_percent: tuple[float, float] | None = None,
     screen: bool = True,
+    validity: str | None = None,
     progress: Progress | None = None,
 ) -> xr.Dataset:
     """Compare ozone with the nearest reference, as the retrieval would have seen that.
@@ -77,12 +99,14 @@ def compare(
         latitude_edges_deg: Of the bands of the statistics.
         requirement_percent: In the troposphere and the stratosphere. By default the Ozone CCI's 20
             and 15 for nadir profiles, which stand in for all profiles, and GCOS's 3 for totals.
-        screen: Apply ESA's screening to GOMOS profiles.
+        screen: Apply ESA's rules to GOMOS profiles, and physical limits to all others.
+        validity: Which values are usable, of a flag whose meaning is not known; as in `grid`.
         progress: Called with the inputs done and their total.
 
     Returns:
         The pairs on `time`, and the median and percentiles of their differences on `band` and
-        `level`. The attribute `unpaired` counts the rows that were not compared, by cause.
+        `level`. The attribute `unpaired` counts the rows that were not compared, by cause,
+        and `removed_values` what screening took from the rows that were paired.
 
     Raises:
         InputError: A setting is wrong, or there are no pairs.
@@ -95,7 +119,8 @@ def compare(
     if not burst_hpa > 0 or not np.all(np.array(requirement_percent or 1) > 0):
         raise InputError("the burst pressure and the requirements must be positive")
     check_limits(distance_km, 1.0 if hours is None else hours)
-    low, kinds = [], []
+    low: list[int] = []
+    kinds: list[tuple[bool, bool]] = []
 
     def alike(rows: xr.Dataset) -> np.ndarray:
         kinds.append(
@@ -104,18 +129,23 @@ def compare(
                 is_layered(rows) and is_profile(rows, OZONE_COLUMN),
             )
         )
+        for flag in {"validity", f"{ozone_name(rows)}_validity"} & set(map(str, rows)):
+            flags.check_known(rows, flag)
         if kinds[-1] != kinds[0]:
             raise InputError("it gives another kind of comparison than the first input")
         return np.array(True)
 
     def high_enough(rows: xr.Dataset) -> np.ndarray:
         if "burst_pressure" not in rows:
-            name = ozone_name(rows)
-            return np.array(True) if is_profile(rows, name) else rows[name].values > 0
-        low.append(np.sum(~(kept := values_in(rows, "burst_pressure", "hPa") <= burst_hpa)))
-        return kept
+            return _has_ozone(rows, screen, sources[1].removed)
+        kept = values_in(rows, "burst_pressure", "hPa") <= burst_hpa
+        low.append(int(np.sum(~kept)))
+        return kept & _has_ozone(rows, screen, sources[1].removed, among=kept)
 
-    sources = [Sources(inputs, progress, any_name=True) for inputs in (satellite, reference)]
+    sources = [
+        Sources(inputs, progress, any_name=True, validity=validity)
+        for inputs in (satellite, reference)
+    ]
     sides = Catalogue(sources[0], alike), Catalogue(sources[1], high_enough)
     usual_km, usual_hours = _usual_limits(sides[0].sample, sides[1].sample)
     distance_km, hours = None if footprint else distance_km or usual_km, hours or usual_hours
@@ -153,6 +183,10 @@ def compare(
         found += ", and none has values to compare" if pairs.first.size else ""
         if any(low):
             found += f"; {sum(low)} sondes ended below {burst_hpa:g} hPa"
+        if removed := joint_report(sources).get(REMOVED):
+            found += f"; screening removed {removed}"
+        if failures := [message for side in sources for message in side.failures]:
+            found += f"; {failures[0]}"
         raise InputError(f"{found}: {unpaired}" if unpaired else found)
     result = stack(parts).isel(time=np.argsort(np.concatenate(numbers)))
     attrs = {"collocation": criteria, "burst_hpa": burst_hpa, "sondes_too_low": np.int32(sum(low))}

@@ -16,9 +16,9 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.gridded import AXIS_UNITS, BOUNDS_DIMENSION
 from gomosjax.validation import weights
-from gomosjax.validation.quantities import is_profile, on_levels, ozone_name
+from gomosjax.validation.quantities import on_levels, ozone_name
 from gomosjax.validation.regridding import heights, is_layered, slices
-from gomosjax.validation.smoothing import smooth, total_du
+from gomosjax.validation.smoothing import has_total, smooth, total_du, with_layer_columns
 
 PERCENTILES = (2.5, 16.0, 84.0, 97.5)
 PROFILE_REQUIREMENT, TOTAL_REQUIREMENT = (20.0, 15.0), (3.0, 3.0)
@@ -28,16 +28,18 @@ _ROWS = ("time", "vertical")
 
 def paired(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
     """Of rows that match one to one, and whose flagged values are NaN."""
+    retrievals = with_layer_columns(retrievals)
     name, seen = ozone_name(retrievals), smooth(reference, retrievals)
     units, dims, stem = OZONE_UNITS[name], seen.smoothed.dims, name
     if "vertical" in dims:
         value = on_levels(retrievals, name, units)
     else:
-        value, stem = total_du(retrievals), OZONE_TOTAL if is_profile(retrievals, name) else name
+        value, stem = total_du(retrievals), OZONE_COLUMN if has_total(retrievals) else OZONE_TOTAL
+        name, units = OZONE_COLUMN, "DU"
     error = np.full_like(value, np.nan)
     # The kernel has dealt with the smoothing error, so the noise is what a difference should show.
     for end in ("_uncertainty", "_uncertainty_random"):
-        if stem + end in retrievals:
+        if stem + end in retrievals and retrievals[stem + end].dims == dims:
             error = values_in(retrievals, stem + end, units) + 0 * value
     base = np.where(seen.smoothed.values > 0, seen.smoothed.values, np.nan)
     variables = {

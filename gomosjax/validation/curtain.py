@@ -7,6 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from gomosjax._base.errors import InputError
+from gomosjax._files import flags
 from gomosjax._files.conventions import (
     DU_PER_MPA,
     OZONE_COLUMN,
@@ -15,6 +16,7 @@ from gomosjax._files.conventions import (
     rows_of,
     values_in,
 )
+from gomosjax._files.limits import fills_of
 
 _MOST_ROWS = 5000
 _WIDEST_PER_CENT = 30.0
@@ -27,11 +29,12 @@ def _levels(profiles: xr.Dataset, name: str, units: str) -> np.ndarray:
 
 
 def _unflagged(profiles: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
-    """Only our own flags are read, for those of other producers mean other things."""
-    flags = profiles.get(f"{name}_validity")
-    if flags is None or "recipe" not in profiles.attrs:
+    """A flag that is not understood hides nothing, for a figure states no result."""
+    values = np.where(fills_of(name, profiles.variables[name]), np.nan, values)
+    if f"{name}_validity" not in profiles or not flags.is_known(profiles, f"{name}_validity"):
         return values
-    return np.where(flags.values.reshape(len(values), -1) == 0, values, np.nan)
+    flagged = flags.flagged(profiles, f"{name}_validity").values
+    return np.where(flagged.reshape(len(values), -1), np.nan, values)
 
 
 def _quantities(profiles: xr.Dataset) -> dict[str, np.ndarray]:

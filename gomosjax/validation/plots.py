@@ -7,10 +7,12 @@ from matplotlib.figure import Figure
 
 from gomosjax._base.errors import InputError
 from gomosjax._files import gridded
-from gomosjax._files.conventions import OZONE_COLUMN, OZONE_UNITS, to_datetime, values_in
+from gomosjax._files.conventions import OZONE_COLUMN, OZONE_UNITS, values_in
 from gomosjax._files.places import Places
-from gomosjax.validation.quantities import is_profile, on_levels, ozone_name, without_flagged
+from gomosjax._files.times import to_datetime
+from gomosjax.validation.quantities import is_profile, on_levels, ozone_name
 from gomosjax.validation.regridding import heights
+from gomosjax.validation.screening import without_flagged
 
 _MOST_POINTS = 20_000
 

@@ -13,10 +13,12 @@ from gomosjax._files.conventions import (
     KERNEL_DIMENSION,
     OZONE_COLUMN,
     OZONE_UNITS,
-    scale_between,
     values_in,
 )
 from gomosjax._files.coordinates import with_coordinates_like, without_coordinates
+from gomosjax._files.encodings import with_decoded_variables
+from gomosjax._files.limits import with_nan_for_fills
+from gomosjax._files.units import scale_between
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 
 Quantity = Literal[
@@ -24,7 +26,6 @@ Quantity = Literal[
 ]
 UNITS = {name.removeprefix("O3_"): units for name, units in OZONE_UNITS.items()}
 _PROFILE = re.compile(rf"([A-Za-z0-9]+)_({'|'.join(UNITS)})")
-_FILLS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 _LINEAR = re.compile(r"|_apriori|_uncertainty(_random|_systematic)?|_bias_\w+")
 
 
@@ -40,7 +41,7 @@ def on_levels(rows: xr.Dataset, name: str, units: str) -> Float[np.ndarray, "row
 
 def as_rows(dataset: xr.Dataset) -> xr.Dataset:
     """A plain dataset. One row that has lost its `time` dimension gets it back."""
-    dataset = without_coordinates(dataset)
+    dataset = with_decoded_variables(without_coordinates(dataset))
     return dataset if "time" in dataset.dims else dataset.expand_dims("time")
 
 
@@ -106,12 +107,9 @@ def squared(units: str) -> str:
 
 def covariance_in(rows: xr.Dataset, name: str, units: str) -> Float[np.ndarray, "row level level"]:
     given = str(rows[name].attrs.get("units"))
-    found = re.fullmatch(r"\((.+)\)\^?2|([A-Za-z]+)\^?2", given)
-    root = found and (found[1] or found[2])
-    root = "molec/cm3" if given == "molec2/cm6" else root
-    if (scale := scale_between(str(root), units)) is None:
+    if (scale := scale_between(given, squared(units))) is None:
         raise InputError(f"{name} has the units {given!r}; they must be {squared(units)}")
-    return scale**2 * rows[name].values.astype(float)
+    return scale * rows[name].values.astype(float)
 
 
 def _convert(rows: xr.Dataset, name: str, old: str, new: str) -> xr.Dataset:
@@ -152,11 +150,14 @@ def to_quantity(profiles: xr.Dataset, quantity: Quantity) -> xr.Dataset:
     """
     if quantity not in UNITS:
         raise InputError(f"the quantity must be one of {', '.join(UNITS)}, not {quantity!r}")
-    given, profiles = profiles, in_order(without_coordinates(profiles))
+    given = profiles
+    profiles = with_nan_for_fills(in_order(with_decoded_variables(without_coordinates(given))))
     gases: dict[str, str] = {}
-    for name in map(str, profiles):
-        if (found := _PROFILE.fullmatch(name)) and is_profile(profiles, name):
-            gases[found[1]] = quantity if gases.get(found[1]) == quantity else found[2]
+    for kind in (quantity, *UNITS):  # of several forms, the one that is wanted or else the first
+        for name in map(str, profiles):
+            found = _PROFILE.fullmatch(name)
+            if found and found[2] == kind and is_profile(profiles, name):
+                gases.setdefault(found[1], kind)
     if not gases:
         raise InputError("it has no profile of a gas")
     for gas, old in gases.items():
@@ -164,28 +165,5 @@ def to_quantity(profiles: xr.Dataset, quantity: Quantity) -> xr.Dataset:
     return with_coordinates_like(given, profiles)
 
 
-def without_fills(values: np.ndarray) -> np.ndarray:
-    """With NaN for the usual fill values, which files often leave undeclared."""
-    return np.where(np.isin(values.round(2), _FILLS) | ~(np.abs(values) < 1e30), np.nan, values)
-
-
 def in_order(rows: xr.Dataset) -> xr.Dataset:
     return rows.transpose("time", "vertical", KERNEL_DIMENSION, ..., missing_dims="ignore")
-
-
-def without_flagged(rows: xr.Dataset) -> xr.Dataset:
-    """With NaN for ozone that is a fill, and for each value whose `_validity` is not zero."""
-    rows, changes = in_order(rows), {}
-    for name in OZONE_UNITS.keys() & rows.keys():
-        values = without_fills(rows.variables[name].values.astype(float))
-        if "vertical" not in rows.variables[name].dims:
-            values = np.where(values > 0, values, np.nan)
-        rows[name] = rows.variables[name].copy(data=values)
-    for name in map(str, rows):
-        if (flags := rows.variables.get(f"{name}_validity")) is not None:
-            twins = (name, name.replace("_column", "_total_column"))
-            for twin in twins[: 1 + (flags.dims == ("time",))]:
-                if twin in rows:
-                    changes[twin] = rows.variables[twin].where(flags == 0)
-                    changes[twin].attrs = rows.variables[twin].attrs
-    return rows.assign(changes)

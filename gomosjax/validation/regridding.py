@@ -7,9 +7,18 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import DU_PER_MPA, KERNEL_DIMENSION, OZONE_COLUMN, quantity
+from gomosjax._files import flags
+from gomosjax._files.conventions import (
+    DU_PER_MPA,
+    KERNEL_DIMENSION,
+    OZONE_COLUMN,
+    OZONE_UNITS,
+    quantity,
+)
 from gomosjax._files.coordinates import with_coordinates_like, without_coordinates
+from gomosjax._files.encodings import with_decoded_variables
 from gomosjax._files.gridded import AXIS_UNITS, BOUNDS_DIMENSION
 from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU
 from gomosjax.validation import weights
@@ -20,8 +29,8 @@ from gomosjax.validation.quantities import (
     ozone_name,
     pressure_hpa,
     to_quantity,
-    without_flagged,
 )
+from gomosjax.validation.screening import without_flagged
 
 MOST_LEVELS = 1000
 FULL_COVERAGE = 0.999
@@ -39,7 +48,8 @@ def as_height(axis: str, values: np.ndarray) -> np.ndarray:
 def is_layered(rows: xr.Dataset) -> bool:
     bounded = bool({"pressure_bounds", "altitude_bounds"} & rows.keys())
     has_levels = is_profile(rows, "pressure") or is_profile(rows, "altitude")
-    return bounded and (is_profile(rows, OZONE_COLUMN) or not has_levels)
+    on_levels_too = any(is_profile(rows, n) for n in OZONE_UNITS if n != OZONE_COLUMN)
+    return bounded and ((is_profile(rows, OZONE_COLUMN) and not on_levels_too) or not has_levels)
 
 
 def is_whole_column(bounds_hpa: Float[np.ndarray, "*row layer 2"]) -> np.ndarray:
@@ -178,7 +188,7 @@ def chosen_grid(
     if (altitude_km is None) == (pressure_hpa is None):
         raise InputError("give either altitudes or pressures")
     axis, given = ("pressure", pressure_hpa) if altitude_km is None else ("altitude", altitude_km)
-    grid, (least, most) = np.unique(np.asarray(given, float)), (0, 1200)
+    grid, (least, most) = np.unique(unmasked(given)), (0, 1200)
     least, most = (-1, 200) if axis == "altitude" else (least, most)
     if not 0 < grid.size <= MOST_LEVELS or not least <= grid[0] <= grid[-1] <= most:
         raise InputError(
@@ -211,11 +221,14 @@ def regrid(
         InputError: The profiles lack that axis, or the air that a conversion needs.
     """
     axis, grid = chosen_grid(altitude_km, pressure_hpa)
-    given, profiles = profiles, without_coordinates(profiles)
+    given, profiles = profiles, with_decoded_variables(without_coordinates(profiles))
     if "vertical" not in profiles.dims or "time" not in profiles.dims:
         raise InputError("it has no profiles on time and vertical")
     if layers and grid.size < 2:
         raise InputError("layers need two boundaries or more")
+    for name in map(str, filter(flags.is_flag, profiles)):
+        if is_profile(profiles, name.removesuffix("_validity")):
+            flags.check_known(profiles, name)
     count, carry = profiles.sizes["vertical"], _to_layers if layers else _to_levels
     each = max(count, grid.size) ** 2 if KERNEL_DIMENSION in profiles.dims else count * grid.size
     parts = [

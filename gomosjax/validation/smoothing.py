@@ -1,5 +1,7 @@
 """A reference as a retrieval would have seen it (OPERA paper, section 4.1)."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -24,7 +26,6 @@ from gomosjax.validation.quantities import (
     per_ppmv,
     pressure_hpa,
     to_quantity,
-    without_flagged,
 )
 from gomosjax.validation.regridding import (
     FULL_COVERAGE,
@@ -34,9 +35,12 @@ from gomosjax.validation.regridding import (
     is_whole_column,
     slices,
 )
+from gomosjax.validation.screening import without_flagged
 
 Profiles = Float[np.ndarray, "row level"]
+_KIND_ON = {"altitude": "number_density", "pressure": "volume_mixing_ratio"}
 _LEAST_COVERAGE = 0.8
+_MOSTLY = 0.95
 _MOST_BORROWED = 0.1  # of a kernel's weight, on levels that the retrieval itself had to supply
 _FINER = 0.5  # a reference whose steps are less than this share of the retrieval's is averaged
 
@@ -44,11 +48,36 @@ _FINER = 0.5  # a reference whose steps are less than this share of the retrieva
 def _shared_axis(
     reference: xr.Dataset, retrievals: xr.Dataset, name: str
 ) -> tuple[str, np.ndarray]:
+    """The retrieval's natural one, unless much of the reference is known only on the other."""
+    found = []
     for axis in ("altitude", "pressure")[:: 1 if name == OZONE_DENSITY else -1]:
-        own = heights(retrievals, axis)
-        if own is not None and heights(reference, axis) is not None:
-            return axis, own
-    raise InputError("the two have neither altitudes nor pressures in common")
+        own, theirs = heights(retrievals, axis), heights(reference, axis)
+        if own is not None and theirs is not None:
+            found.append((axis, own, _placed(reference, axis, theirs)))
+    if not found:
+        raise InputError("the two have neither altitudes nor pressures in common")
+    if found[0][2] < _MOSTLY * found[-1][2] and _converts(retrievals, name, found[-1][0]):
+        return found[-1][:2]
+    return found[0][:2]
+
+
+def _converts(rows: xr.Dataset, name: str, axis: str) -> bool:
+    """Whether the rows have the air that turns what is integrated along an axis into their own."""
+    kinds = {name.removeprefix("O3_"), _KIND_ON[axis]}
+    try:
+        return len(kinds) == 1 or all(np.isfinite(per_ppmv(rows, kind)).any() for kind in kinds)
+    except InputError:
+        return is_layered(rows)
+
+
+def _placed(reference: xr.Dataset, axis: str, height: np.ndarray) -> int:
+    """How many of its values can be integrated along an axis."""
+    try:
+        kind: Any = "column_number_density" if is_layered(reference) else _KIND_ON[axis]
+        values = to_quantity(reference, kind)[f"O3_{kind}"].values
+    except InputError:
+        return 0
+    return int(np.isfinite(values + height.reshape(*values.shape, -1).sum(axis=2)).sum())
 
 
 def _columns(reference: xr.Dataset, axis: str, bounds: np.ndarray) -> tuple[Profiles, Profiles]:
@@ -88,7 +117,7 @@ def _step(height: Profiles) -> Float[np.ndarray, " row"]:
 
 def _on_levels(reference: xr.Dataset, retrievals: xr.Dataset, name: str) -> Profiles:
     axis, height = _shared_axis(reference, retrievals, name)
-    kind = "number_density" if axis == "altitude" else "volume_mixing_ratio"
+    kind = _KIND_ON[axis]
     bounds, before, after = _cells(height)
     du, coverage = _columns(reference, axis, bounds)
     if axis == "altitude":
@@ -118,8 +147,15 @@ def _held_beyond(values: Profiles) -> Profiles:
     return filled
 
 
+def has_total(rows: xr.Dataset) -> bool:
+    """Whether it states one, perhaps beside a profile. A sonde's column ends at its burst."""
+    return (
+        OZONE_COLUMN in rows and not is_profile(rows, OZONE_COLUMN) and "burst_pressure" not in rows
+    )
+
+
 def total_du(rows: xr.Dataset) -> Float[np.ndarray, " row"]:
-    if ozone_name(rows) != OZONE_COLUMN:
+    if ozone_name(rows) != OZONE_COLUMN and not has_total(rows):
         raise InputError("a profile on levels has no total to compare with a total")
     du = values_in(rows, OZONE_COLUMN, "DU")
     if du.ndim == 1:
@@ -127,6 +163,13 @@ def total_du(rows: xr.Dataset) -> Float[np.ndarray, " row"]:
     bounds_hpa = on_levels(rows, "pressure_bounds", "hPa")
     total = np.where(np.isnan(bounds_hpa).any(axis=2), 0.0, du).sum(axis=1)
     return np.where(is_whole_column(bounds_hpa), total, np.nan)
+
+
+def with_layer_columns(rows: xr.Dataset) -> xr.Dataset:
+    """Layers are compared by their columns, in whatever form they give ozone."""
+    if is_layered(rows) and ozone_name(rows) != OZONE_COLUMN:
+        return to_quantity(rows, "column_number_density")
+    return rows
 
 
 def _with_air(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
@@ -149,7 +192,7 @@ def _seen(reference: xr.Dataset, retrievals: xr.Dataset) -> tuple[np.ndarray, ..
     reference = _with_air(reference, retrievals)
     name = ozone_name(retrievals)
     units, total = OZONE_UNITS[name], not is_profile(retrievals, name)
-    if not is_profile(reference, ozone_name(reference)):
+    if not is_profile(reference, ozone_name(reference)) or (total and has_total(reference)):
         du = total_du(reference)
         return du, du, np.ones_like(du)
     has_prior = is_profile(retrievals, f"{name}_apriori")
@@ -205,6 +248,7 @@ def smooth(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
         InputError: The two cannot be brought to one grid or quantity.
     """
     reference, retrievals = (as_rows(each) for each in (reference, retrievals))
+    retrievals = with_layer_columns(retrievals)
     count = retrievals.sizes["time"]
     if not count or not reference.sizes["time"]:
         empty = "the reference has" if count else "the retrievals have"
@@ -221,7 +265,8 @@ def smooth(reference: xr.Dataset, retrievals: xr.Dataset) -> xr.Dataset:
         for rows in slices(count, each)
     ]
     unsmoothed, smoothed, coverage = map(np.concatenate, zip(*parts, strict=True))
-    dims, units = ("time", "vertical")[: smoothed.ndim], OZONE_UNITS[ozone_name(retrievals)]
+    dims = ("time", "vertical")[: smoothed.ndim]
+    units = OZONE_UNITS[ozone_name(retrievals)] if "vertical" in dims else "DU"
     return xr.Dataset(
         {
             "unsmoothed": quantity(

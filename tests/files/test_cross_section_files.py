@@ -150,3 +150,49 @@ def test_row_with_a_damaged_wavelength_is_not_dropped(tmp_path, cell, row):
     path.write_text("\n".join(["nm in vacuum,223 K cm2,273 K cm2", *lines]))
     with pytest.raises(InputError, match=f"line {row + 2} "):
         read_cross_section(path)
+
+
+COLUMNS = "# Column 1: vacuum wavelength (nm)\n# Column 2: cm2 at 223 K\n# Column 3: cm2 at 293 K\n"
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "Spectra of ozone at 223 K and 293 K",
+        "Resolution 0.5 cm-1, in steps of 0.1 A",
+        "The noise is 1e-22 cm2",
+        "Ozone in air, 300-320 nm",
+        "A. Author (1998), Ozone from 203 K over 243 K to 298 K",
+    ],
+)
+def test_remark_in_passing_changes_nothing(read, remark):
+    assert_clean(read(f"# {remark}\n{COLUMNS}{BARE}"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "open_matter"),
+    [
+        (f"# Spectra at 293 K and 223 K\n{COLUMNS}", "temperature"),
+        ("# Spectra of ozone at 223 K and 293 K\n# vacuum nm, cm2\n", "temperature"),
+        (COLUMNS.replace("cm2 at 293", "error in cm2 at 293"), "temperature"),
+        (f"# The original wavelengths were in air\n{COLUMNS}", "medium"),
+        ("# Ozone in air, 300-320 nm\n" + COLUMNS.replace("vacuum ", ""), "medium"),
+        ("# Resolution: 0.1 nm\n" + COLUMNS.replace(" (nm)", ""), "wavelength"),
+        ("# Errors are in cm2\n" + COLUMNS.replace("cm2", "sigma"), "unit"),
+    ],
+)
+def test_what_is_said_in_passing_or_twice_over_is_asked_for(read, heading, open_matter):
+    with pytest.raises(InputError, match=rf"each: ,{open_matter}=[^,]*$"):
+        read(heading + BARE)
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "torr"), [(780.5, 995, 0), (9e3, 4e4, 760), (3e4, 4e4, 1013.2)]
+)
+@pytest.mark.parametrize("molecule", ["O3", "N2O5", "HCHO"])
+def test_xsc_heading_whose_columns_touch(read, molecule, first, last, torr):
+    heading = f"{molecule:>20}{first:10.4f}{last:10.4f}{10:7}{220:7.2f}{torr:6.1f} 1.000E-18  0.5"
+    table = read(f"{heading}\n{' 1.000E-18' * 9}-1.000E-22\n")
+    assert_allclose(table.wavelength_nm[[0, -1]], [1e7 / last, 1e7 / first])
+    assert table.temperature_k == 220
+    assert_allclose(table.values[0, :2], [-1e-22, 1e-18])

@@ -65,14 +65,14 @@ def test_date_line_poles_and_empty_months():
     given = rows(
         *place, **{COLUMN: (np.arange(1.0, 9), "DU"), f"{COLUMN}_uncertainty": ([2.0], "DU")}
     )
-    found = gomosjax.grid(given, latitude_step_deg=60, longitude_step_deg=90)
+    found = gomosjax.grid(given, latitude_step_deg=60, longitude_step_deg=90, screen=False)
     filled = found[COLUMN].to_series().dropna()
     assert [(t.month, *where, v) for (t, *where), v in filled.items()] == [
         (1, -60, 45, 2), (1, 0, -135, 3.5), (1, 0, -45, 5), (1, 60, 45, 1), (4, 0, 135, 7),
     ]  # fmt: skip
     assert list(found["count"].sum(["latitude", "longitude"])) == [5, 0, 0, 1]
     assert found[f"{COLUMN}_uncertainty"][0, 1, 0] == pytest.approx(2 / np.sqrt(2))
-    daily = gomosjax.grid(given, period="day", least_count=2)
+    daily = gomosjax.grid(given, period="day", least_count=2, screen=False)
     assert daily.sizes["time"] == 62 and daily[COLUMN].count() == 1 and "longitude" not in daily
 
 

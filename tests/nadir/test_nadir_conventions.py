@@ -9,8 +9,9 @@ from support import write_recipe
 
 import gomosjax
 from gomosjax import CrossSection, InputError, InputWarning, RetrievalWarning, load_recipe
-from gomosjax._files.conventions import IRRADIANCE, RADIANCE, SUN_NORMALISED, quantity, to_seconds
+from gomosjax._files.conventions import IRRADIANCE, RADIANCE, SUN_NORMALISED, quantity
 from gomosjax._files.places import Places
+from gomosjax._files.times import to_seconds
 from gomosjax.limb.algorithm import LimbAlgorithm
 from gomosjax.nadir.angles import ground_angles
 from gomosjax.nadir.overlaps import without_overlaps

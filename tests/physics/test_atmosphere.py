@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gomosjax._files.conventions import to_seconds
+from gomosjax._files.times import to_seconds
 from gomosjax.physics.atmosphere import climatology, geodesy
 from gomosjax.physics.atmosphere.background import (
     ALTITUDE_KM,

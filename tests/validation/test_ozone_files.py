@@ -161,7 +161,8 @@ def test_every_real_sonde(real, tmp_path, measured):
         flight = found.isel(time=[row])
         km = [-1, flight.altitude.max().item() / 1e3 - 1e-3]
         by_height = gomosjax.validation.regrid(flight, altitude_km=km, layers=True)[COLUMN]
-        has_gap = "6674" in flight.source_product.item()  # which regridding does not bridge
+        # Regridding bridges no gap, and drops the flight whose heading states twice its ozone.
+        has_gap = any(name in flight.source_product.item() for name in ("6674", "20010515"))
         expected = np.nan if has_gap else flight[COLUMN].item()
         assert by_height.item() == pytest.approx(expected, rel=0.02, nan_ok=has_gap)
 
@@ -187,7 +188,7 @@ def test_resaved_real_files(name, how, real, tmp_path):
     [
         ("sondes/ames/le*", lambda t: "\n".join(t.split("\n")[:900]), "announces 3368"),
         ("sondes/ames/le*", lambda t: t[:300], "truncated"),
-        ("sondes/ames/le*", lambda t: t.replace("pressure (mPa)", "pressure (nb)"), "unit as mpa"),
+        ("sondes/ames/le*", lambda t: t.replace("pressure (mPa)", "pressure (nb)"), "such as mPa"),
         ("sondes/shadoz/reu*", lambda t: t[:-30], "has 1. values, not 14"),
         ("sondes/shadoz/reu*", lambda t: t.replace("mPa", "nb"), "gives the units"),
         ("lidar/TOL*", lambda t: t[:-3000], "rows, not 383|values, not 14"),

@@ -8,7 +8,8 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._files import needs
-from gomosjax._files.conventions import REFERENCE_ALTITUDE_M, to_seconds, values_in
+from gomosjax._files.conventions import REFERENCE_ALTITUDE_M, values_in
+from gomosjax._files.times import to_seconds
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.level1.background import Air, air_of
 from gomosjax.occultation.level1.records import LONGEST_GAP_S, Records

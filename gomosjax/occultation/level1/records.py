@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import SUMMARY, SummaryFlag, to_seconds, values_in
+from gomosjax._files.conventions import SUMMARY, SummaryFlag, values_in
+from gomosjax._files.times import to_seconds
 
 LONGEST_GAP_S = 20.0
 _ONE_PER_OCCULTATION = (

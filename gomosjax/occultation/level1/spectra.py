@@ -11,9 +11,9 @@ from gomosjax._files.conventions import (
     BAD_PIXEL_FLAGS,
     TRANSMITTANCE,
     UNUSABLE_RANGE_FLAG,
-    scale_between,
     scale_of,
 )
+from gomosjax._files.units import scale_between
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.level1.records import Records
 from gomosjax.occultation.line_absorption import MARGIN_NM

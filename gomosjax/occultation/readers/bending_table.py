@@ -9,8 +9,9 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._base.text import read_text
-from gomosjax._files.conventions import BENDING, IMPACT, label, quantity, scale_between
+from gomosjax._files.conventions import BENDING, IMPACT, label, quantity
 from gomosjax._files.text_table import parse_table
+from gomosjax._files.units import scale_between
 
 MOST_BYTES = 5_000_000
 _SETTINGS = {

@@ -17,8 +17,8 @@ from gomosjax._files.conventions import (
     SummaryFlag,
     bit_field,
     label,
-    to_datetime,
 )
+from gomosjax._files.times import to_datetime
 from gomosjax.occultation.readers.common import POSITIONS, identity
 from gomosjax.occultation.readers.envisat import Product, Records
 from gomosjax.occultation.readers.layouts import BACKGROUND_LEVELS, RAY_NODES

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import TRANSMITTANCE, to_seconds
+from gomosjax._files.conventions import TRANSMITTANCE
+from gomosjax._files.times import to_seconds
 from gomosjax.occultation.readers.common import POSITIONS
 from gomosjax.occultation.readers.envisat_writer import Occultation, encode_product
 from gomosjax.occultation.readers.layouts import PHOTOMETER_SAMPLES, PIXELS

@@ -9,8 +9,8 @@ from gomosjax._files.conventions import (
     TRANSMITTANCE,
     label,
     quantity,
-    to_datetime,
 )
+from gomosjax._files.times import to_datetime
 from gomosjax.occultation.readers.common import identity, positions
 from gomosjax.occultation.readers.envisat import Product, Records
 from gomosjax.occultation.readers.layouts import LEVEL2_GASES

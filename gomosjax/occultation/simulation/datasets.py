@@ -15,9 +15,8 @@ from gomosjax._files.conventions import (
     label,
     profile_name,
     quantity,
-    to_datetime,
-    to_seconds,
 )
+from gomosjax._files.times import to_datetime, to_seconds
 from gomosjax.occultation.forward_model import Atmosphere
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.readers.layouts import BACKGROUND_LEVELS

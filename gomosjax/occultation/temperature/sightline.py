@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from scipy.interpolate import CubicSpline
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import to_seconds
+from gomosjax._files.times import to_seconds
 from gomosjax.occultation.instrument import Instrument
 from gomosjax.occultation.level1.geolocation import LEAST_RAYS, View, located_records
 from gomosjax.occultation.level1.records import Records

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.linalg import solve_triangular
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax.physics.scattering.medium import Layers, Optical
 
@@ -45,6 +46,8 @@ class Acceleration(NamedTuple):
         hold only for changes with a smooth spectrum or with that of this absorption, so include
         every gas whose bands are to be fitted.
         """
+        if any(np.isnan(unmasked(leaf)).any() for leaf in jax.tree.leaves(typical)):
+            raise InputError("the typical layers have missing values")
         scattering = np.asarray(typical.rayleigh) + sum(
             np.asarray(aerosol.scattering) for aerosol in typical.aerosols
         )

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gomosjax._base.arrays import without_masks
 from gomosjax._base.errors import InputError
 from gomosjax._base.precision import as_float64
 from gomosjax._base.settings import require_within
@@ -119,7 +120,9 @@ def _solve(
 
 def _arrays(*inputs: tuple) -> Any:
     """Numbers and lists as arrays, so that a new value needs no new compilation."""
-    return jax.tree.map(jnp.asarray, inputs, is_leaf=lambda leaf: isinstance(leaf, list))
+    return jax.tree.map(
+        jnp.asarray, without_masks(inputs), is_leaf=lambda leaf: isinstance(leaf, list)
+    )
 
 
 def radiance(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
+from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError, RetrievalWarning
 from gomosjax._base.tables import load_table
 
@@ -39,7 +40,7 @@ class CrossSection:
 
     def __post_init__(self) -> None:
         for name in ("wavelength_nm", "temperature_k", "values"):
-            array = np.asarray(getattr(self, name), dtype=float)
+            array = unmasked(getattr(self, name))
             object.__setattr__(self, name, array)
             if not np.isfinite(array).all():
                 raise InputError(f"{self.source}: {name} is not finite everywhere")

@@ -11,12 +11,16 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files.limits import is_fill
+from gomosjax._files.units import converted
 from gomosjax.validation.readers import fields
-from gomosjax.validation.readers.sites import CELSIUS_K, Flight, Site, sonde
+from gomosjax.validation.readers.sites import Flight, Site, sonde
 
 SIGNATURE = re.compile(r"^[ \t\"]*\d{1,4}[ \t;,\"]+2160[ \t;,\"]*$", re.MULTILINE)
 _MOST_VARIABLES = 500
-_OFFSETS_K = {"k": 0.0, "c": CELSIUS_K, "°c": CELSIUS_K, "deg c": CELSIUS_K}
+_OZONE = r"((ozone|o3) partial pressure|partial pressure of (ozone|o3))"
+_THEN_UNIT = r" ?([(\[/]|(in )?(deg\w* )?\S+$)"
+"""Nothing but the unit may follow, for the pump's temperature and ozone's error are there too."""
 
 
 def _next(lines: Iterator[fields.Line]) -> fields.Line:
@@ -52,16 +56,28 @@ def _names(lines: Iterator[fields.Line], count: int) -> list[str]:
     return [re.sub(r"[\s;,\"]+", " ", _next(lines)[1].lower()) for _ in range(count)]
 
 
-def _find(
-    names: list[str], pattern: str, what: str, units: tuple[str, ...] = ()
-) -> tuple[int, str]:
-    for index, name in enumerate(names):
-        if re.match(pattern, name):
-            unit = re.search(r"[(\[]([^)\]]*)", name)
-            if units and (not unit or unit[1] not in units):
-                raise InputError(f"{name[:60]!r} must give its unit as {' or '.join(units)}")
-            return index, unit[1] if unit else ""
-    raise InputError(f"it has no {what}")
+def _find(names: list[str], pattern: str) -> int | None:
+    return next((index for index, name in enumerate(names) if re.match(pattern, name)), None)
+
+
+def _in_units(name: str, values: np.ndarray, units: str) -> np.ndarray:
+    """A label gives its unit in brackets, or else as its last word."""
+    name = re.sub(r"\bmpa\b", "mPa", re.sub(r"\bgmp\b", "gpm", name))  # labels are in lower case
+    stated = re.findall(r"[(\[]([^)\]]+)", name) or re.findall(r"[ /]((?:deg\w* )?[^ /]+)$", name)
+    found = [each for unit in stated if (each := converted(values, unit, units)) is not None]
+    if len(found) != 1:
+        raise InputError(f"{name[:60]!r} must give one unit in brackets, such as {units}")
+    return found[0]
+
+
+def _launch_hours(name: str, value: float) -> float:
+    is_utc = re.search(r"\b(utc?|gmt|universal)\b", name) and "local" not in name
+    is_hours = re.search(r"\b(decimal|hours?|h)\b", name) and not re.search("hh|min|sec", name)
+    if not (is_utc and is_hours):
+        raise InputError(f"{name[:80]!r} must say that it is in hours of UT")
+    if not 0 <= value <= 48:
+        raise InputError(f"its launch time of {value:g} hours is impossible")
+    return value
 
 
 def _station(body: list[fields.Line], count: int) -> tuple[str, np.ndarray, list[fields.Line]]:
@@ -81,10 +97,10 @@ def _levels(lines: list[fields.Line], count: float, width: int, texts: int) -> n
         i for i, (_, line) in enumerate(lines[: texts + 1]) if len(fields.split(line)) == width
     )
     first = next((i for i in starts if fields.is_numeric(lines[i][1])), min(texts, len(lines)))
-    rows = [fields.numbers(line, width) for line in lines[first:]]
+    rows = fields.table(lines[first:], width)
     if len(rows) != count:
         raise InputError(f"it has {len(rows)} levels, but announces {count:g}; is it cut short?")
-    return np.reshape(rows, (-1, width))
+    return rows
 
 
 def read_ames(text: str) -> xr.Dataset:
@@ -104,29 +120,49 @@ def read_ames(text: str) -> xr.Dataset:
     facts, texts = _count(lines), _count(lines)
     fact_scale, fact_fill = _take(lines, facts - texts), _take(lines, facts - texts)
     rest = list(lines)
-    first, _ = _find(_names(iter(rest), min(len(rest), texts + 9)), "number of", "number of levels")
+    first = _find(_names(iter(rest), min(len(rest), texts + 9)), r"(number|no\.?) of")
+    if first is None:
+        raise InputError("it has no number of levels")
     fact_names = _names(iter(rest[first:]), facts - texts)
     station, values, rest = _station(rest[first + facts - texts :], facts - texts)
     table = _levels(rest, values[0], width + 1, texts)
-    table = np.where(table == fill, np.nan, table) * scale
+    missing = (table == fill) | is_fill(table * scale) | (is_fill(table) & (table <= -9999))
+    table = np.where(missing, np.nan, table) * scale
     values = np.where(values == fact_fill, np.nan, values) * fact_scale
 
-    def column(pattern: str, what: str, *units: str) -> np.ndarray:
-        return table[:, _find(names, pattern, what, units)[0]]
+    def column(pattern: str, units: str, needed_as: str = "") -> np.ndarray:
+        if (index := _find(names, pattern)) is None:
+            if needed_as:
+                raise InputError(f"it has no {needed_as}")
+            return np.full(len(table), np.nan)
+        return _in_units(names[index], table[:, index], units)
 
-    def fact(pattern: str, what: str) -> float:
-        if not np.isfinite(value := values[_find(fact_names, pattern, what)[0]]):
-            raise InputError(f"its {what} is missing")
+    def fact(pattern: str, needed_as: str = "") -> tuple[str, float]:
+        index = _find(fact_names, pattern)
+        name, value = ("", np.nan) if index is None else (fact_names[index], values[index])
+        if needed_as and not np.isfinite(value):
+            raise InputError(f"its {needed_as} is missing")
+        return name, value
+
+    def degrees(axis: str, backward: str, forward: str) -> float:
+        name, value = fact(rf"(\w+ ){{0,2}}{axis}", axis)
+        if backward in name and forward not in name:
+            return value if re.search("negative|minus|-", name) else -value
         return value
 
-    index, unit = _find(names, r"(air )?temperature ?[(\[]", "temperature", tuple(_OFFSETS_K))
     flight = Flight(
-        column("pressure", "pressure", "hpa", "mb", "mbar"),
-        column("ozone partial pressure ?[(\\[]", "ozone partial pressure", "mpa"),
-        table[:, index] + _OFFSETS_K[unit],
-        column("geopotential", "geopotential height", "gpm", "gmp", "m"),
+        column(r"(air |ambient |atmospheric )?pressure", "hPa", "pressure"),
+        column(_OZONE + _THEN_UNIT, "mPa", "ozone partial pressure"),
+        column(r"(air |ambient |atmospheric )?temperature" + _THEN_UNIT, "K"),
+        column("geopotential", "m"),
     )
-    place = (fact(f"(east |station )?{word}", word) for word in ("latitude", "longitude"))
-    if not 0 <= (hours := fact("launch time.*decimal ut", "launch time")) <= 48:
-        raise InputError(f"its launch time of {hours:g} hours is impossible")
-    return sonde(Site(station, "ozonesonde", *place), day + fields.hours_of(hours), flight, np.nan)
+    site = Site(
+        station,
+        "ozonesonde",
+        degrees("latitude", "south", "north"),
+        degrees("longitude", "west", "east"),
+        fact(r"(station|site) (height|altitude|elevation).*[(\[]m[)\]]")[1],
+    )
+    hours = _launch_hours(*fact("launch time|time of launch", "launch time"))
+    total_du = fact(r".*\(col1\)")[1]
+    return sonde(site, day + fields.hours_of(hours), flight, np.nan, total_du=total_du)

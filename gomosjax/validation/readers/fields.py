@@ -1,6 +1,7 @@
 """Numbers, dates and times in text, however a spreadsheet has spelt them."""
 
 import re
+from collections.abc import Sequence
 from datetime import date
 
 import numpy as np
@@ -9,7 +10,8 @@ from gomosjax._base.errors import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.IGNORECASE | re.ASCII)
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-"}
+_MISSING = re.compile(r"|na|#?n/a|[-+]?nan|null|none|missing|-+|\*+|/{2,}", re.IGNORECASE)
+"""Fortran writes asterisks for a number that does not fit."""
 _CLOCK = re.compile(r"(\d{1,2}): ?(\d\d?)(?:: ?(\d\d?(?:[.,]\d+)?))? ?([ap]m)? ?(?:z|utc?|gmt)?")
 
 Line = tuple[int, str]
@@ -27,7 +29,7 @@ def number(cell: str, where: str) -> float:
     """NaN if the cell is empty, or says that it is."""
     if len(cell) < 50 and _NUMBER.fullmatch(cell):
         return float(cell.replace(",", "."))
-    if cell.lower() in _MISSING:
+    if _MISSING.fullmatch(cell):
         return np.nan
     raise InputError(f"{where} is {cell[:40]!r}, not a number")
 
@@ -36,7 +38,8 @@ def split(line: str) -> list[str]:
     """Cells set apart by semicolons, by blanks or by commas."""
     if ";" in line:
         return [cell.strip(' \t"') for cell in line.split(";")]
-    cells = line.replace('"', " ").split()
+    # In fixed columns, a minus sign or asterisks may touch the number before them.
+    cells = re.sub(r"(?<=[\d.*])(?=-\.?\d)|(?<=\d)(?=\*)", " ", line.replace('"', " ")).split()
     if any(cell[-1] == "," or cell[0] == "," for cell in cells) or (
         len(cells) == 1 and "," in line and not _NUMBER.fullmatch(cells[0])
     ):
@@ -53,6 +56,32 @@ def numbers(line: Line, count: int | None = None) -> list[float]:
     if count is not None and len(values) != count:
         raise InputError(f"line {line[0]} has {len(values)} values, not {count}: {line[1][:60]!r}")
     return values
+
+
+def _cut_like(line: str, model: str) -> str:
+    """A row whose fixed columns touch, with a blank wherever a cell ends in a row like it.
+
+    Lines have lost their leading blanks, so places are counted from the end.
+    """
+    ends = [found.end() - len(model) for found in re.finditer(r"-?(?:[eE]-|[^\s-])+", model)][:-1]
+    cells = [line[start:end].strip() for start, end in zip([0, *ends], [*ends, None], strict=True)]
+    # A row that lacks a value must not be cut into the right count, so each has the model's form.
+    decimals = [[len(cell.partition(".")[2]) for cell in row] for row in (cells, split(model))]
+    fits = decimals[0] == decimals[1] and all(_NUMBER.fullmatch(cell) for cell in cells)
+    return " ".join(cells) if fits else line
+
+
+def table(lines: Sequence[Line], count: int) -> np.ndarray:
+    """Rows of so many numbers."""
+    model = next((line for _, line in lines if len(split(line)) == count), "")
+    rows = []
+    for place, line in lines:
+        if (found := len(split(line))) == count:
+            model = line
+        elif model and found < count and not re.search("[,;\t]", line + model):
+            line = _cut_like(line, model)
+        rows.append(numbers((place, line), count))
+    return np.reshape(rows, (-1, count))
 
 
 def calendar_day(year: float, month: float, day: float, where: str) -> np.datetime64:

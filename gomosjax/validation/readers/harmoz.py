@@ -6,8 +6,10 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.cf import with_cf
-from gomosjax._files.conventions import OZONE_DENSITY, label, quantity, scale_between, values_in
-from gomosjax._files.netcdf import decode, read_attributes
+from gomosjax._files.conventions import OZONE_DENSITY, label, quantity, values_in
+from gomosjax._files.limits import without_fills
+from gomosjax._files.netcdf import decode, read_attributes, row_blocks
+from gomosjax._files.units import scale_between
 
 GRIDS = {
     "harmoz-alt": np.arange(0.0, 111.0),
@@ -54,6 +56,8 @@ def read_harmoz(file: netCDF4.Dataset) -> xr.Dataset:
         variable = decode(file[name])
         if "value_for_nodata" in attrs:
             variable = variable.where(variable != float(attrs["value_for_nodata"]))
+        if name not in _PLACE:
+            variable = variable.copy(data=without_fills(variable.values))
         return variable.copy(data=values_in(xr.Dataset({name: variable}), name, units))
 
     for name, units in _PLACE.items():
@@ -75,10 +79,24 @@ def read_harmoz(file: netCDF4.Dataset) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
+def in_harmoz_units(profiles: xr.Dataset, layout: str) -> xr.Dataset:
+    """Of profiles that lie on that layout's grid, what it holds, but still under our names."""
+    kept = [n for n in ("datetime", "sensor_name", *_PLACE, *_PASSED_ON) if n in profiles]
+    rows = profiles[[name for name in kept if profiles[name].dims == ("time",)]]
+    for ours, (units, *theirs) in _NAMES.items():
+        if ours in profiles:
+            wanted = theirs[layout != "harmoz-alt"][1]
+            values = values_in(profiles, ours, units) * scale_between(units, wanted)
+            rows[ours] = quantity(["time", "vertical"], values, wanted, ours)
+    return rows
+
+
 def as_harmoz(profiles: xr.Dataset, layout: str) -> xr.Dataset:
-    """Profiles that lie on that layout's grid, with its names and CF's and the CCI's metadata."""
-    filled = np.isfinite(profiles[OZONE_DENSITY].values)
-    rows, levels = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
+    """Rows from `in_harmoz_units`, in order of time, with its names and the CCI's metadata."""
+    ozone = profiles.variables[OZONE_DENSITY]
+    blocks = (np.isfinite(ozone[rows].values) for rows in row_blocks(ozone))
+    by_row, by_level = zip(*((b.any(axis=1), b.any(axis=0)) for b in blocks), strict=True)
+    rows, levels = np.flatnonzero(np.concatenate(by_row)), np.flatnonzero(np.any(by_level, axis=0))
     if not rows.size:
         raise InputError("no profile is left after screening; each needs a time and a place too")
     rows, levels = (
@@ -96,11 +114,12 @@ def as_harmoz(profiles: xr.Dataset, layout: str) -> xr.Dataset:
     for name, units in _PLACE.items():
         coords[name] = quantity([profile], values_in(profiles, name, units), units, name)
     variables = {}
-    for ours, (units, *theirs) in _NAMES.items():
-        name, wanted = theirs[not on_altitude]
+    for ours, (_, *theirs) in _NAMES.items():
+        name, units = theirs[not on_altitude]
         if ours in profiles and name != level:
-            values = values_in(profiles, ours, units) * scale_between(units, wanted)
-            variables[name] = quantity([profile, level], values, wanted, name.replace("_", " "))
+            variables[name] = variable = profiles.variables[ours].copy(deep=False)
+            variable.dims = profile, level
+            variable.attrs = {"units": units, "description": name.replace("_", " ")}
     for name in _PASSED_ON:
         if name in profiles and profiles[name].dims == ("time",):
             variables[name] = xr.Variable([profile], profiles[name].values, profiles[name].attrs)

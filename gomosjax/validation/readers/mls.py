@@ -7,15 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.conventions import (
-    OZONE_RATIO,
-    bit_field,
-    label,
-    quantity,
-    to_datetime,
-    to_seconds,
-)
+from gomosjax._files.conventions import OZONE_RATIO, bit_field, label, quantity
 from gomosjax._files.netcdf import decode
+from gomosjax._files.times import to_datetime, to_seconds
 from gomosjax.validation.readers.fields import calendar_day
 
 _USEFUL_HPA = (0.02, 262.0)

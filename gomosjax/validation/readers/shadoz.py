@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
+from gomosjax._files.limits import without_fills
 from gomosjax.validation.readers import fields
 from gomosjax.validation.readers.sites import CELSIUS_K, Flight, Site, sonde
 
@@ -22,9 +23,11 @@ def _setting(heading: list[fields.Line], key: str) -> tuple[str, str]:
 
 def _reported_du(heading: list[fields.Line]) -> float:
     try:
-        return fields.number(*_setting(heading, "Integrated O3"))
-    except InputError:  # it overflows to asterisks
+        reported_du = fields.number(*_setting(heading, "Integrated O3"))
+    except InputError:
         return np.nan
+    is_fill = reported_du == fields.number(*_setting(heading, "Missing or bad values"))
+    return np.nan if is_fill else reported_du
 
 
 def read_shadoz(text: str) -> xr.Dataset:
@@ -35,8 +38,7 @@ def read_shadoz(text: str) -> xr.Dataset:
             break
     else:
         raise InputError("no line gives the units of its columns, with hPa, km, C and mPa")
-    heading, rows = lines[:end], [fields.numbers(line, len(units)) for line in lines[end:]]
-    table = np.reshape(rows, (-1, len(units)))
+    heading, table = lines[:end], without_fills(fields.table(lines[end:], len(units)))
     table[table == fields.number(*_setting(heading, "Missing or bad values"))] = np.nan
     hpa, mpa, celsius, km = (table[:, units.index(unit)] for unit in ("hpa", "mpa", "c", "km"))
     place = (fields.number(*_setting(heading, key)) for key in ("Latitude", "Longitude"))

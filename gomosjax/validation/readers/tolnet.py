@@ -7,6 +7,7 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.concatenation import stack
+from gomosjax._files.limits import without_fills
 from gomosjax.validation.readers import fields
 from gomosjax.validation.readers.sites import Site, lidar
 
@@ -55,10 +56,8 @@ def read_tolnet(text: str) -> xr.Dataset:
         data = [line for line in block if ";" not in line[1] and line[1][:3].lower() != "alt"]
         if len(data) != (count := fields.numbers(_entry(block, "NUMBER OF DATA LINES"), 1)[0]):
             raise InputError(f"the profile of line {number} has {len(data)} rows, not {count:g}")
-        table = np.reshape(
-            [fields.numbers(line, len(columns)) for line in data], (-1, len(columns))
-        )
-        table[table == fill] = np.nan
+        table = fields.table(data, len(columns))
+        table = without_fills(np.where(table == fill, np.nan, table))
         profiles = {k: s * table[:, columns.index((n, u))] for k, (n, u, s) in _COLUMNS.items()}
         rows.append(lidar(site, time, **profiles))
     if not rows:

@@ -13,12 +13,14 @@ import xarray as xr
 from gomosjax._base.errors import InputError
 from gomosjax._files.concatenation import stack
 from gomosjax._files.conventions import OZONE_COLUMN, label, quantity
+from gomosjax._files.limits import TOTAL_DU, possible, without_fills
 from gomosjax.validation.readers import fields
-from gomosjax.validation.readers.sites import CELSIUS_K, Flight, Site, lidar, possible, sonde
+from gomosjax.validation.readers.sites import CELSIUS_K, Flight, Site, lidar, sonde
 
 SIGNATURE = re.compile(r"^[ \t\"]*# ?content\b", re.IGNORECASE | re.MULTILINE)
 _TITLE = re.compile(r"# ?([a-z_0-9]+)", re.IGNORECASE)
-_TOTAL_DU = (50.0, 800.0)
+_MONTHLY_AGREEMENT = 1.5
+"""The ratio by which the mean of the days may differ from the stated one; days may be missing."""
 
 
 class _Table(NamedTuple):
@@ -44,6 +46,10 @@ class _Table(NamedTuple):
 
     def numbers(self, column: str, needed: bool = True) -> np.ndarray:
         return np.array([fields.number(*cell) for cell in self.cells(column, needed)])
+
+    def measured(self, column: str, needed: bool = True) -> np.ndarray:
+        """The format has no fill value, but stations use their own."""
+        return without_fills(self.numbers(column, needed))
 
     def first(self, column: str, needed: bool = True) -> tuple[str, str]:
         return self.cells(column, needed)[0]
@@ -120,18 +126,26 @@ def _moment(table: _Table, stamp: _Table, prefix: str = "") -> np.ndarray:
     return local - _ahead_of_utc(stamp)
 
 
+def _summary(tables: list[_Table], name: str, column: str) -> float:
+    found = [table for table in tables if table.name == name and len(table.rows) > 1]
+    return found[0].numbers(column, needed=False)[0] if found else np.nan
+
+
 def _sonde(tables: list[_Table]) -> xr.Dataset:
     profile, stamp = _one(tables, "PROFILE", only=True), _one(tables, "TIMESTAMP")
     profile.check_marks()
     flight = Flight(
-        profile.numbers("Pressure"),
-        profile.numbers("O3PartialPressure"),
-        profile.numbers("Temperature", needed=False) + CELSIUS_K,
-        profile.numbers("GPHeight", needed=False),
+        profile.measured("Pressure"),
+        profile.measured("O3PartialPressure"),
+        without_fills(profile.numbers("Temperature", needed=False), 99) + CELSIUS_K,
+        profile.measured("GPHeight", needed=False),
     )
-    summaries = [t for t in tables if t.name == "FLIGHT_SUMMARY" and len(t.rows) > 1]
-    reported_du = summaries[0].numbers("IntegratedO3", needed=False)[0] if summaries else np.nan
-    return sonde(_site(tables), _moment(stamp, stamp), flight, reported_du)
+    column_du, *totals_du = (
+        _summary(tables, "FLIGHT_SUMMARY", name)
+        for name in ("IntegratedO3", "SondeTotalO3", "TotalO3")
+    )
+    total_du = next((du for du in totals_du if TOTAL_DU[0] <= du <= TOTAL_DU[1]), np.nan)
+    return sonde(_site(tables), _moment(stamp, stamp), flight, column_du, total_du=total_du)
 
 
 def _lidar(tables: list[_Table]) -> xr.Dataset:
@@ -145,16 +159,12 @@ def _lidar(tables: list[_Table]) -> xr.Dataset:
         elif table.name == "OZONE_PROFILE":
             table.check_marks()
             profiles = {
-                "altitude_m": table.numbers("Altitude"),
-                "ozone_cm3": table.numbers("OzoneDensity"),
-                "error_cm3": table.numbers("StandardError", needed=False),
-                "resolution_m": table.numbers("RangeResolution", needed=False),
-                "air_cm3": possible(
-                    table.numbers("AirDensity", needed=False), (1e14, 4e19), "air", "per cm3"
-                ),
-                "temperature_k": possible(
-                    table.numbers("Temperature", needed=False), (130, 340), "temperature", "K"
-                ),
+                "altitude_m": table.measured("Altitude"),
+                "ozone_cm3": without_fills(table.numbers("OzoneDensity"), 99),
+                "error_cm3": without_fills(table.numbers("StandardError", needed=False), 99),
+                "resolution_m": table.measured("RangeResolution", needed=False),
+                "air_cm3": table.measured("AirDensity", needed=False),
+                "temperature_k": table.measured("Temperature", needed=False),
             }
             rows.append(lidar(site, _moment(stamp, stamp) if time is None else time, **profiles))
             time = None
@@ -170,9 +180,16 @@ def _totals(tables: list[_Table]) -> xr.Dataset:
     # The date is the station's own, so the time is that within 12 hours of its noon.
     hours = noon + np.where((hours >= 0) & (hours <= 36), (hours - noon + 12) % 24 - 12, 0)
     total_du = daily.numbers("ColumnO3")
-    total_du = possible(np.where(total_du == 0, np.nan, total_du), _TOTAL_DU, "total ozone", "DU")
+    total_du = possible(np.where(total_du == 0, np.nan, total_du), TOTAL_DU, "total ozone", "DU")
+    monthly_du, known_du = _summary(tables, "MONTHLY", "ColumnO3"), total_du[np.isfinite(total_du)]
+    if known_du.size and TOTAL_DU[0] <= monthly_du <= TOTAL_DU[1]:
+        ratio = known_du.mean() / monthly_du
+        if max(ratio, 1 / ratio) > _MONTHLY_AGREEMENT:
+            raise InputError(
+                f"its days average {known_du.mean():.0f} DU, but #MONTHLY says {monthly_du:.0f}"
+            )
     codes = [text.upper()[:10] for text, _ in daily.cells("ObsCode", needed=False)]
-    spread_du, rows = daily.numbers("StdDevO3", needed=False), ["time"]
+    spread_du, rows = without_fills(daily.numbers("StdDevO3", needed=False), 99), ["time"]
     site.variables(days)  # checks the place, before it is used for the time
     return xr.Dataset(
         site.variables(days + fields.hours_of(hours))
