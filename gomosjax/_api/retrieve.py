@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -12,12 +11,14 @@ from gomosjax._api.algorithms import Options, algorithm_for
 from gomosjax._base.errors import InputError, NothingUsableError
 from gomosjax._base.recipe import RecipeLike
 from gomosjax._driver.algorithm import Algorithm
-from gomosjax._driver.cluster import check_cluster, cluster_outcomes
+from gomosjax._driver.cluster import check_dask, cluster_outcomes
+from gomosjax._driver.pieces import split
 from gomosjax._driver.programs import MOST_BATCH
 from gomosjax._driver.resuming import claimed, discard, run_into
-from gomosjax._driver.sources import Input, Inputs, Progress, Source, Sources, check_output
+from gomosjax._driver.sources import Input, Inputs, Progress, Sources, check_output
 from gomosjax._driver.spectroscopy import CrossSections
-from gomosjax._driver.stream import Stream, gather, outcomes
+from gomosjax._driver.stream import Retriever, Streamer, gather
+from gomosjax._driver.workers import chosen_workers, worker_outcomes
 from gomosjax._files.lazy import Outline, open_lazily
 from gomosjax._files.parts import join_parts, open_parts, part_files
 from gomosjax._files.places import Region
@@ -26,7 +27,7 @@ from gomosjax.nadir.product import warn_of_residuals
 from gomosjax.occultation.product import warn_of_aerosol
 from gomosjax.occultation.recipe import DEFAULT_RECIPE
 
-_Streamer = Callable[[Sequence[Source]], Stream]
+_StreamerFor = Callable[[Sources], Streamer]
 
 
 def retrieve(
@@ -73,10 +74,13 @@ def retrieve(
         output: Write the results as they come, so that the same call resumes a stopped run. A
             name with a suffix is one file; any other, or one that ends in a slash, is a folder
             of parts. Without it, all results are held in memory.
-        workers: Share the inputs among so many local Dask workers, at most one for each core.
-        scheduler: Or among the workers of the Dask scheduler at this address.
-        batch_size: Retrievals that one device maps in one call. It is chosen for the device.
-        progress: Called with the number of inputs done and their total.
+        workers: Share the work among so many processes, at most one for each core. By default a
+            long run fills the cores. With 0, all stays in this process.
+        scheduler: Or share it among the workers of the Dask scheduler at this address.
+        batch_size: Retrievals that one GPU maps in one call. It is chosen for the device. A CPU
+            takes them in turn, which is faster.
+        progress: Called with the number of inputs done and their total. Each piece of an orbit
+            counts as one.
 
     Returns:
         One row on `time` for each occultation or ground pixel, in the order of the inputs.
@@ -87,17 +91,17 @@ def retrieve(
     """
     if batch_size is not None and not 1 <= batch_size <= MOST_BATCH:
         raise InputError(f"the batch size must be from 1 to {MOST_BATCH}, not {batch_size}")
+    if workers is not None and scheduler is not None:
+        raise InputError("give workers or a scheduler, not both")
+    if workers is not None and workers < 0:
+        raise InputError(f"the number of workers cannot be {workers}")
+    if scheduler is not None:
+        check_dask()
     options = Options(
         cross_sections, lines, covariance, fits, error_budget, solar, slit, soft_calibration, region
     )
     algorithm = algorithm_for(recipe, options)
-    stream: _Streamer = partial(outcomes, algorithm, batch_size=batch_size)
-    if workers is not None or scheduler is not None:
-        check_cluster(workers, scheduler)
-        stream = partial(
-            cluster_outcomes, algorithm, batch_size=batch_size, workers=workers, scheduler=scheduler
-        )
-
+    stream = partial(_streamer, algorithm, workers, scheduler, batch_size)
     results = _run(
         algorithm, inputs, output, progress, stream, (solar, slit, soft_calibration, lines)
     )
@@ -108,16 +112,35 @@ def retrieve(
     return for_users(results, lazily=output is not None)
 
 
+def _streamer(
+    algorithm: Algorithm,
+    workers: int | None,
+    scheduler: str | None,
+    batch_size: int | None,
+    sources: Sources,
+) -> Streamer:
+    count = chosen_workers(algorithm, sources.listed) if workers is scheduler is None else workers
+    # A few inputs go in small tasks, so that every worker gets some.
+    size = min(algorithm.inputs_per_task, 1 + len(sources.listed) // (8 * (count or 8)))
+    if scheduler is not None:
+        size = max(size, batch_size or 1)
+        return lambda some: cluster_outcomes(algorithm, some, batch_size, scheduler, size)
+    if count:
+        return lambda some: worker_outcomes(algorithm, some, batch_size, count, size)
+    return Retriever(algorithm, batch_size).outcomes
+
+
 def _run(
     algorithm: Algorithm,
     inputs: Inputs,
     output: str | os.PathLike[str] | None,
     progress: Progress | None,
-    stream: _Streamer,
+    stream: _StreamerFor,
     other_inputs: Sequence[Input | None],
 ) -> xr.Dataset:
     if output is None:
-        return _in_memory(algorithm, Sources(inputs, progress), stream)
+        sources = Sources(inputs, progress)
+        return gather(algorithm, sources, stream(sources))
     path = Path(output)
     if os.fspath(output).endswith(("/", os.sep)) or not path.suffix or os.path.isdir(path):  # noqa: PTH112
         return _into_folder(path, algorithm, Sources(inputs, progress, outside=path), stream)
@@ -126,35 +149,31 @@ def _run(
     files = [source.item for source in sources.listed if source.identity]
     others = [given for given in other_inputs if isinstance(given, str | os.PathLike)]
     check_output(path, [*files, *others], replace_profiles=True)
-    if len(sources.listed) == len(files) > 1:
+    is_long = len(files) > 1 or any(len(split(algorithm, one)) > 1 for one in sources.listed[:1])
+    if len(sources.listed) == len(files) and is_long:
         return _into_file(path, folder, algorithm, sources, stream)
-    results = _in_memory(algorithm, sources, stream)
+    results = gather(algorithm, sources, stream(sources))
     write(results, path)
     return results
 
 
-def _in_memory(algorithm: Algorithm, sources: Sources, stream: _Streamer) -> xr.Dataset:
-    with closing(stream(sources.listed)) as results:
-        return gather(algorithm, sources, results)
-
-
 def _into_folder(
-    folder: Path, algorithm: Algorithm, sources: Sources, stream: _Streamer
+    folder: Path, algorithm: Algorithm, sources: Sources, stream: _StreamerFor
 ) -> xr.Dataset:
     if not all(source.identity for source in sources.listed):
         raise InputError(f"{folder}: a folder of parts needs files as inputs, not datasets")
     with claimed(folder):
-        run_into(folder, algorithm, sources, stream)
+        run_into(folder, algorithm, sources, stream(sources))
         return open_parts(folder)
 
 
 def _into_file(
-    path: Path, folder: Path, algorithm: Algorithm, sources: Sources, stream: _Streamer
+    path: Path, folder: Path, algorithm: Algorithm, sources: Sources, stream: _StreamerFor
 ) -> xr.Dataset:
     """By way of parts, which bound the memory and let the run resume."""
     with claimed(folder):
         try:
-            run_into(folder, algorithm, sources, stream)
+            run_into(folder, algorithm, sources, stream(sources))
         except InputError as error:
             if isinstance(error, NothingUsableError) or (
                 folder.is_dir() and not part_files(folder)

@@ -109,22 +109,27 @@ def retrieve(
         Option(metavar="S N W E", help="Nadir: keep the ground pixels within these degrees."),
     ] = None,
     workers: Annotated[
-        int | None, Option(metavar="N", help="Local Dask workers, at most one for each core.")
+        int | None,
+        Option(
+            metavar="N", help="Processes. By default a long run fills the cores; 0 starts none."
+        ),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Use the workers of this Dask scheduler.")
     ] = None,
     batch_size: Annotated[
-        int | None, Option(help="Retrievals in one call on one device; it is chosen for you.")
+        int | None, Option(help="Retrievals in one call on one GPU; it is chosen for you.")
     ] = None,
 ) -> None:
     """Retrieve profiles from occultations, or from nadir, limb or thermal spectra."""
     from gomosjax._cli import summaries
+    from gomosjax._driver.workers import keep_freed_memory
     from gomosjax._files.cross_section_files import read_cross_section_option
     from gomosjax._files.laboratory import ALL
 
     with reporting("retrieving") as progress:
         keep_compilations()
+        keep_freed_memory()
         tables = defaultdict(list)
         named = cross_section == [ALL]
         for gas, table in map(read_cross_section_option, [] if named else cross_section or []):

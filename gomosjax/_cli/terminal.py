@@ -59,10 +59,10 @@ def reporting(activity: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def keep_compilations() -> None:
-    """Let later runs reuse compiled code, unless the user has told JAX where to keep it."""
+    """Let later runs reuse JAX's small programs too, unless the user has said where to keep them."""
     import jax
 
-    from gomosjax._files.cache import user_folder
+    from gomosjax._files.cache import processor_name, user_folder
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := user_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(folder / processor_name()))

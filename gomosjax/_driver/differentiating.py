@@ -11,7 +11,7 @@ from gomosjax._base.precision import require_float64
 from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.programs import MOST_BATCH
 from gomosjax._driver.sources import Inputs, Sources
-from gomosjax._driver.stream import count_statuses
+from gomosjax._driver.stream import count_statuses, jobs_of, statuses
 
 
 def _jobs(algorithm: Algorithm, given: Inputs) -> list[Job]:
@@ -28,7 +28,7 @@ def _jobs(algorithm: Algorithm, given: Inputs) -> list[Job]:
             continue
         name, dataset = loaded
         try:
-            for job in algorithm.prepare(name, dataset):
+            for job in jobs_of(algorithm, name, dataset):
                 if isinstance(job, InputError):
                     raise job
                 jobs.append(job)
@@ -44,7 +44,7 @@ def function_and_inputs(algorithm: Algorithm, given: Inputs) -> tuple[Any, Any]:
     jobs = _jobs(algorithm, given)
     works = [job.work for job in jobs if job.work]
     if not works:
-        causes = count_statuses(row for job in jobs for row in job.rows(None))
+        causes = count_statuses(statuses(row for job in jobs for row in job.rows(None)))
         raise InputError(f"no {algorithm.measurement_name} can be retrieved ({causes})")
     tables = works[0].tables
     if any(work.tables is not tables for work in works):

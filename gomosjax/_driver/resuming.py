@@ -4,7 +4,7 @@ import hashlib
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ import xarray as xr
 from gomosjax._base.errors import InputError, printable
 from gomosjax._driver.algorithm import Algorithm
 from gomosjax._driver.sources import Source, Sources
-from gomosjax._driver.stream import Outcome, Stream, note
+from gomosjax._driver.stream import Outcome, Streamer, in_order
 from gomosjax._files import parts
 from gomosjax._files.atomic import DRAFT_PREFIX
 from gomosjax._files.concatenation import stack_rows
@@ -102,20 +102,20 @@ def discard(folder: Path) -> None:
         folder.rmdir()
 
 
-def _earlier(folder: Path, wanted: parts.Manifest) -> tuple[dict[str, parts.Entry], int]:
-    """The inputs that are done, and the number of the last part."""
+def _earlier(folder: Path, wanted: parts.Manifest) -> tuple[dict[parts.Key, parts.Entry], int]:
+    """The inputs and pieces that are done, and the number of the last part."""
     if not (folder / parts.MANIFEST).exists():
         return {}, 0
     try:
         settings, found = parts.read_manifest(folder).settings, parts.read_parts(folder)
     except (InputError, OSError) as error:
         raise InputError(f"{folder}: {error}") from None
-    done = {entry.path: entry for part in found for entry in part.entries}
+    done = {entry.key: entry for part in found for entry in part.entries}
     remedy = "resume it as it was, delete it, or choose another output"
     changed = [name for name, digest in wanted.settings.items() if settings.get(name) != digest]
     if done and changed:
         raise InputError(f"{folder}: its run differs in: {', '.join(changed)}; {remedy}")
-    if missing := done.keys() - set(wanted.inputs):
+    if missing := {path for path, _ in done} - set(wanted.inputs):
         raise InputError(
             f"{folder}: its run also had the input {printable(min(missing))}; {remedy}"
         )
@@ -130,6 +130,10 @@ def _stamp(path: str) -> str:
     return f"{status.st_size} {int(status.st_mtime)}"
 
 
+def _key(source: Source) -> parts.Key:
+    return source.identity, source.piece and source.piece.start
+
+
 class _Writer:
     """Holds rows until they make a part."""
 
@@ -139,9 +143,10 @@ class _Writer:
         self._bytes = self._row_bytes = 0.0
         self._began = self._written = time.monotonic()
 
-    def add(self, path: str, outcome: Outcome) -> None:
+    def add(self, source: Source, outcome: Outcome) -> None:
+        path, first_row = _key(source)
         if outcome.rows:
-            summary = len(outcome.rows), outcome.usable, outcome.failures
+            summary = len(outcome.rows), outcome.usable, outcome.failures, first_row
             # One step, so that an interrupt cannot part an input from its rows.
             self._held.append((parts.Entry(path, _stamp(path), *summary), outcome.rows))
             self._row_bytes = self._row_bytes or stack_rows(outcome.rows[:1]).nbytes
@@ -165,34 +170,29 @@ class _Writer:
         self._row_bytes, self._written = dataset.nbytes / len(rows), time.monotonic()
 
 
-def _recalled(source: Source, entry: parts.Entry) -> Outcome:
-    failures = list(entry.failures)
-    if _stamp(entry.path) not in (entry.stamp, ""):
-        failures.append(f"{source.name}: it has changed, and its rows are from what it held before")
-    return Outcome(failures=failures, usable=entry.usable)
-
-
-def run_into(
-    folder: Path,
-    algorithm: Algorithm,
-    sources: Sources,
-    stream: Callable[[Sequence[Source]], Stream],
-) -> None:
-    """Retrieve the inputs that have no rows in a `claimed` folder yet."""
+def run_into(folder: Path, algorithm: Algorithm, sources: Sources, stream: Streamer) -> None:
+    """Retrieve the inputs and pieces that have no rows in a `claimed` folder yet."""
     paths = [source.identity for source in sources.listed]
     manifest = parts.Manifest(_fingerprints(algorithm), paths, algorithm.attributes, None)
     done, last_part = _earlier(folder, manifest)
+    stamps = {entry.path: entry.stamp for entry in done.values()}
     parts.write_manifest(folder, manifest)
+
+    def recall(source: Source) -> Outcome | None:
+        path, entry = source.identity, done.get(_key(source))
+        outcome = entry and Outcome(failures=list(entry.failures), usable=entry.usable)
+        # The pieces of a changed file would not fit the earlier ones, so none is retrieved.
+        if path in stamps and _stamp(path) not in (stamps[path], ""):
+            outcome = outcome or Outcome(usable=True)
+            changed = "it has changed, and its rows are from what it held before"
+            outcome.failures.append(f"{source.name}: {changed}")
+        return outcome
+
     writer, usable, with_rows = _Writer(folder, algorithm, last_part), 0, len(done)
-    with closing(stream([s for s in sources.listed if s.identity not in done])) as results:
+    with closing(in_order(algorithm, sources, stream, recall)) as outcomes:
         try:
-            for source in sources.counted():
-                if source.identity in done:
-                    outcome = _recalled(source, done[source.identity])
-                else:
-                    outcome = next(results)
-                    writer.add(source.identity, outcome)
-                note(sources, source, outcome)
+            for source, outcome in outcomes:
+                writer.add(source, outcome)
                 usable, with_rows = usable + outcome.usable, with_rows + bool(outcome.rows)
         except BaseException:
             with suppress(InputError):

@@ -87,6 +87,16 @@ def _as_if_read(dataset: xr.Dataset, name: str) -> xr.Dataset:
         raise InputError(f"{name}: {error}") from None
 
 
+class Piece(NamedTuple):
+    """Some rows of an input."""
+
+    start: int
+    stop: int
+    number: int
+    of: int
+    """How many pieces the input has."""
+
+
 class Source(NamedTuple):
     item: Path | xr.Dataset
     name: str
@@ -97,6 +107,7 @@ class Source(NamedTuple):
     member: Member | None = None
     validity: str | None = None
     """The rule for flags whose meaning is not known."""
+    piece: Piece | None = None
 
     def parts(self) -> "Iterator[Source | InputError]":
         """Itself or, of an archive, each member and each fault. Members are read as they come."""
@@ -176,7 +187,7 @@ class Sources:
         """Values that screening took, by cause."""
         self.failures: list[str] = []
         self.listed: list[Source] = []
-        self._progress = progress or (lambda done, total: None)
+        self.progress = progress or (lambda done, total: None)
         self._passed_over: list[str] = []
         self._seen: set[str] = set()
         self._outside = os.path.realpath(outside) + os.sep if outside else None
@@ -232,9 +243,9 @@ class Sources:
     def counted(self) -> Iterator[Source]:
         """The sources, with the progress reported."""
         for done, source in enumerate(self.listed):
-            self._progress(done, len(self.listed))
+            self.progress(done, len(self.listed))
             yield source
-        self._progress(len(self.listed), len(self.listed))
+        self.progress(len(self.listed), len(self.listed))
 
     def read(self, *wanted: str) -> Iterator[tuple[str, xr.Dataset]]:
         """The name and dataset of each input that holds one of the `wanted` kinds of product."""

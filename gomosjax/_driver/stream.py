@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from itertools import tee
 from typing import Any
 
 import xarray as xr
@@ -11,6 +13,7 @@ import xarray as xr
 from gomosjax._base.errors import InputError
 from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work, run_in_batches
+from gomosjax._driver.pieces import Loader, loaded_pieces, split
 from gomosjax._driver.programs import Launcher
 from gomosjax._driver.sources import Source, Sources
 from gomosjax._files.archives import ChecksumError
@@ -35,23 +38,42 @@ class Outcome:
 Stream = Generator[Outcome, None, None]
 
 
-def count_statuses(rows: Iterable[Variables]) -> str:
-    counts = Counter(Status(int(row["status"].data)) for row in rows)
+Streamer = Callable[[Iterable[Source]], Stream]
+"""Gives the outcome of each source, in order."""
+
+
+def statuses(rows: Iterable[Variables]) -> Counter[Status]:
+    return Counter(Status(int(row["status"].data)) for row in rows)
+
+
+def count_statuses(counts: Counter[Status]) -> str:
     causes = (
         f"{count} {status.name.lower().replace('_', ' ')}" for status, count in counts.items()
     )
     return ", ".join(causes) or "none was chosen"
 
 
-def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_Step]:
+def jobs_of(algorithm: Algorithm, name: str, dataset: xr.Dataset) -> Iterator[Job | InputError]:
+    if not algorithm.rows_per_piece:
+        yield from algorithm.prepare(name, dataset)
+        return
+    for piece in loaded_pieces(algorithm, dataset):
+        yield from algorithm.prepare(name, piece)
+
+
+def _none_retrieved(algorithm: Algorithm, counts: Counter[Status]) -> str:
+    return f"no {algorithm.measurement_name} was retrieved ({count_statuses(counts)})"
+
+
+def _steps(load: Loader, source: Source, outcome: Outcome) -> Iterator[_Step]:
     """The steps of one input. As their results come, they fill in its `outcome`."""
 
     def finish(job: Job, result: Any) -> None:
         rows = job.rows(result)
-        statuses = [row["status"].data for row in rows]
+        found = statuses(rows)
         outcome.rows += rows
-        outcome.usable |= any(status <= Status.FLAGGED for status in statuses)
-        if job.failure and Status.FAILED in statuses:
+        outcome.usable |= any(status <= Status.FLAGGED for status in found)
+        if job.failure and Status.FAILED in found:
             outcome.failures.append(job.failure)
 
     def refuse(cause: str, _: None) -> None:
@@ -70,16 +92,15 @@ def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_
             row["status"] = row["status"].copy(data=row["status"].data.clip(Status.FLAGGED.value))
 
     def judge(prefix: str, _: None) -> None:
-        if not outcome.usable and not outcome.failures:
-            what, causes = algorithm.measurement_name, count_statuses(outcome.rows)
-            outcome.failures.append(f"{prefix}no {what} was retrieved ({causes})")
+        if not (outcome.usable or outcome.failures or source.piece):
+            outcome.failures.append(prefix + _none_retrieved(algorithm, statuses(outcome.rows)))
 
     def of_part(part: Source) -> Iterator[_Step]:
         prefix = ""  # the readers name the file themselves
         try:
-            if loaded := algorithm.load(part):
+            if loaded := load(part):
                 prefix = f"{loaded[0]}: "
-                for job in algorithm.prepare(*loaded):
+                for job in jobs_of(algorithm, *loaded):
                     if isinstance(job, InputError):
                         yield partial(refuse, str(job)), None
                     else:
@@ -92,8 +113,9 @@ def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_
             yield partial(discard, cause), None
 
     def end(_: None) -> None:
-        outcome.passed_over = not (outcome.rows or outcome.failures)
+        outcome.passed_over = not (outcome.rows or outcome.failures or source.piece)
 
+    algorithm = load.algorithm
     before = [0, 0]  # the rows and the failures of an archive's earlier members
     for part in source.parts():
         if isinstance(part, InputError):
@@ -106,36 +128,73 @@ def _steps(algorithm: Algorithm, source: Source, outcome: Outcome) -> Iterator[_
     yield end, None
 
 
-def outcomes(algorithm: Algorithm, sources: Iterable[Source], batch_size: int | None) -> Stream:
-    """Retrieve in this process."""
+class Retriever:
+    """Retrieves in this process."""
 
-    def steps() -> Iterator[tuple[Outcome | Callable[[Any], None], Work | None]]:
-        for source in sources:
-            outcome = Outcome()
-            yield from _steps(algorithm, source, outcome)
-            yield outcome, None
+    def __init__(self, algorithm: Algorithm, batch_size: int | None) -> None:
+        self._load, self._batch_size = Loader(algorithm), batch_size
 
-    for label, result in run_in_batches(Launcher(algorithm.program, batch_size), steps()):
-        if isinstance(label, Outcome):
-            yield label
-        else:
-            label(result)
+    @cached_property
+    def _launcher(self) -> Launcher:
+        return Launcher(self._load.algorithm.program, self._batch_size)
+
+    def outcomes(self, sources: Iterable[Source]) -> Stream:
+        def steps() -> Iterator[tuple[Outcome | Callable[[Any], None], Work | None]]:
+            for source in sources:
+                outcome = Outcome()
+                yield from _steps(self._load, source, outcome)
+                yield outcome, None
+
+        for label, result in run_in_batches(self._launcher, steps()):
+            if isinstance(label, Outcome):
+                yield label
+            else:
+                label(result)
 
 
-def note(sources: Sources, source: Source, outcome: Outcome) -> None:
-    """Tell the user what became of an input."""
-    for failure in outcome.failures:
-        sources.fail(failure)
-    if outcome.passed_over:
-        sources.pass_over(source)
+def in_order(
+    algorithm: Algorithm,
+    sources: Sources,
+    stream: Streamer,
+    recall: Callable[[Source], Outcome | None] = lambda source: None,
+) -> Generator[tuple[Source, Outcome], None, None]:
+    """Each input or piece with its outcome, which is retrieved unless it can be recalled.
+
+    The user is told of the progress, and of each failure once.
+    """
+    units = ((u, recall(u)) for source in sources.listed for u in split(algorithm, source))
+    ahead, behind = tee(units)
+    done, total = 0, len(sources.listed)
+    told: set[str] = set()
+    counts: Counter[Status] = Counter()
+    usable = False
+    with closing(stream(unit for unit, known in ahead if known is None)) as results:
+        sources.progress(done, total)
+        for unit, known in behind:
+            outcome, piece = known or next(results), unit.piece
+            yield unit, outcome
+            if not piece or not piece.number:
+                told, counts, usable = set(), Counter(), False
+                total += piece.of - 1 if piece else 0
+            failures = [failure for failure in outcome.failures if failure not in told]
+            if piece:
+                counts, usable = counts + statuses(outcome.rows), usable or outcome.usable
+                if piece.number == piece.of - 1 and not (usable or told or failures):
+                    failures.append(f"{unit.name}: {_none_retrieved(algorithm, counts)}")
+            told.update(failures)
+            for failure in failures:
+                sources.fail(failure)
+            if outcome.passed_over:
+                sources.pass_over(unit)
+            sources.progress(done := done + 1, total)
 
 
-def gather(algorithm: Algorithm, sources: Sources, results: Iterable[Outcome]) -> xr.Dataset:
+def gather(algorithm: Algorithm, sources: Sources, stream: Streamer) -> xr.Dataset:
     """The outcomes of all sources as one dataset in memory."""
     rows, usable = [], 0
-    for source, outcome in zip(sources.counted(), results, strict=True):
-        note(sources, source, outcome)
-        rows += outcome.rows
-        usable += outcome.usable
+    with closing(in_order(algorithm, sources, stream)) as outcomes:
+        for _, outcome in outcomes:
+            rows += outcome.rows
+            usable += outcome.usable
     report = sources.report(usable)
     return stack_rows(rows).assign_attrs(algorithm.attributes | report)

@@ -1,6 +1,6 @@
 """netCDF files of one kind as one dataset, whose values are read when they are used."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +17,11 @@ from gomosjax._files.netcdf import (
     keeping_files_open,
     opened,
     read_attributes,
+    size_of,
 )
 
 LARGE_BYTES = 4_000_000
+MOST_ROWS, _MOST_BYTES = 20_000_000, 1e12
 
 
 class Outline(NamedTuple):
@@ -67,7 +69,12 @@ class RowArray(xr.backends.BackendArray):
         raise NotImplementedError
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        chosen = [np.arange(size)[index] for size, index in zip(self.shape, key, strict=True)]
+        chosen = [
+            np.arange(*index.indices(size))
+            if isinstance(index, slice)
+            else np.asarray(index) % size
+            for size, index in zip(self.shape, key, strict=True)
+        ]
         wanted, *others = map(np.atleast_1d, chosen)
         values = np.empty([wanted.size, *map(len, others)], self.dtype)
         places, rows = self.rows.place[wanted], self.rows.row[wanted]
@@ -83,6 +90,17 @@ class RowArray(xr.backends.BackendArray):
 
     def variable(self, like: xr.Variable) -> xr.Variable:
         return xr.Variable(like.dims, indexing.LazilyIndexedArray(self), like.attrs)
+
+
+class ReadBy(RowArray):
+    """`read(place)` gives all the rows of a place."""
+
+    def __init__(self, read: Callable[[int], np.ndarray], *layout: Any) -> None:
+        super().__init__(*layout)
+        self.read = read
+
+    def stored(self, place: int, rows: slice) -> np.ndarray:
+        return self.read(int(place))[rows]
 
 
 class _Array(RowArray):
@@ -105,13 +123,16 @@ def in_memory(dataset: xr.Dataset) -> xr.Dataset:
         return dataset.compute()
 
 
-def open_large(path: Path) -> xr.Dataset | None:
-    """A large file whose large variables have `time` first; None for any other."""
-    if path.stat().st_size < LARGE_BYTES:
-        return None
+def open_large(path: Path, least_bytes: float) -> xr.Dataset | None:
+    """A file of over that size whose large variables have `time` first; None for any other."""
     with opened(path) as file:
-        if file.groups or not file.dimensions.get("time"):
+        if file.groups or not file.dimensions.get("time") or size_of(file) < least_bytes:
             return None
+        if size_of(file) > _MOST_BYTES or len(file.dimensions["time"]) > MOST_ROWS:
+            raise InputError(
+                f"it holds {size_of(file) / 1e9:.0f} GB in {len(file.dimensions['time']):,} rows; "
+                f"the limit is {_MOST_BYTES / 1e9:g} GB and {MOST_ROWS:,} rows"
+            )
         check_length(path)
         count, attrs = len(file.dimensions["time"]), read_attributes(file)
         rows, variables = Rows(np.zeros(count, np.int8), np.arange(count)), {}

@@ -1,5 +1,6 @@
 """netCDF: our own output, and the HARP form of it and of ESA's products."""
 
+import math
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
@@ -63,11 +64,14 @@ def read_netcdf(path: Path) -> xr.Dataset:
         return xr.Dataset(variables, attrs=attrs)
 
 
-def check_size(file: netCDF4.Dataset) -> None:
-    def size_of(group: netCDF4.Dataset) -> float:
-        own = sum(np.prod(v.shape, dtype=float) * 8 for v in group.variables.values())
-        return own + sum(map(size_of, group.groups.values()))
+def size_of(group: netCDF4.Dataset) -> float:
+    """In bytes, once it is in memory."""
+    own = sum(8.0 * math.prod(variable.shape) for variable in group.variables.values())
+    return own + sum(map(size_of, group.groups.values()))
 
+
+def check_size(file: netCDF4.Dataset) -> None:
+    """For a file that has to be read whole."""
     if (size := size_of(file)) > MOST_BYTES:
         raise InputError(f"it holds {size / 1e9:.3g} GB; the limit is {MOST_BYTES / 1e9:g}")
 

@@ -36,11 +36,14 @@ class Manifest(NamedTuple):
     inputs: list[str]
     attributes: dict[str, str]
     inputs_with_rows: int | None
-    """None until the run has ended."""
+    """Each piece counts as one. It is None until the run has ended."""
+
+
+Key = tuple[str, int | None]
 
 
 class Entry(NamedTuple):
-    """An input that has rows in a part."""
+    """An input, or a piece of one, that has rows in a part."""
 
     path: str
     stamp: str
@@ -48,6 +51,12 @@ class Entry(NamedTuple):
     rows: int
     usable: bool
     failures: list[str]
+    first_row: int | None = None
+    """Of a piece, within its input."""
+
+    @property
+    def key(self) -> Key:
+        return self.path, self.first_row
 
 
 class Part(NamedTuple):
@@ -93,8 +102,9 @@ def write_report(folder: Path, failures: Sequence[str]) -> None:
 
 
 def write_part(folder: Path, number: int, dataset: xr.Dataset, entries: Sequence[Entry]) -> None:
+    listed = [entry[:-1] if entry.first_row is None else entry for entry in entries]
     with replacing(folder / f"part-{number:06d}.nc") as draft:
-        write_netcdf(dataset.assign_attrs({_LEDGER: json.dumps(entries)}), draft, harp=False)
+        write_netcdf(dataset.assign_attrs({_LEDGER: json.dumps(listed)}), draft, harp=False)
 
 
 def part_files(folder: Path) -> dict[Path, int]:
@@ -111,7 +121,7 @@ def holds_parts(folder: Path) -> bool:
 
 def read_parts(folder: Path) -> list[Part]:
     parts: list[Part] = []
-    holders: dict[str, Path] = {}
+    holders: dict[Key, Path] = {}
     for path, number in part_files(folder).items():
         try:
             outline = Outline.of(path, templates=not parts)
@@ -124,8 +134,8 @@ def read_parts(folder: Path) -> list[Part]:
         except InputError as error:
             raise InputError(f"{path.name}: {error}; delete it and resume the run") from None
         for entry in entries:
-            if holders.setdefault(entry.path, path) != path:
-                raise InputError(f"{holders[entry.path].name} and {path.name} hold the same input")
+            if holders.setdefault(entry.key, path) != path:
+                raise InputError(f"{holders[entry.key].name} and {path.name} hold the same input")
         parts.append(Part(number, outline, entries))
     return parts
 
@@ -134,8 +144,8 @@ def _row_order(parts: Sequence[Part], places: Mapping[str, int]) -> np.ndarray:
     entries = [entry for part in parts for entry in part.entries]
     if strays := [entry.path for entry in entries if entry.path not in places]:
         raise InputError(f"it has a part of another run, with {strays[0]!r}")
-    place = np.repeat([places[entry.path] for entry in entries], [entry.rows for entry in entries])
-    return np.argsort(place, kind="stable")
+    keys = [(entry.first_row or 0, places[entry.path]) for entry in entries]
+    return np.lexsort(np.repeat(keys, [entry.rows for entry in entries], axis=0).T)
 
 
 def _open(folder: Path) -> tuple[xr.Dataset, list[Outline], np.ndarray]:
@@ -146,7 +156,10 @@ def _open(folder: Path) -> tuple[xr.Dataset, list[Outline], np.ndarray]:
     attrs = parts[0].outline.attrs | manifest.attributes
     held = sum(len(part.entries) for part in parts)
     if held != manifest.inputs_with_rows:
-        attrs["unfinished"] = f"only {held} of {len(manifest.inputs)} inputs have results"
+        begun = {entry.path: entry.first_row for part in parts for entry in part.entries}
+        attrs["unfinished"] = f"only {len(begun)} of {len(manifest.inputs)} inputs have results"
+        if any(first_row is not None for first_row in begun.values()):
+            attrs["unfinished"] += ", and perhaps not for all their rows"
         message = f"{folder}: {attrs['unfinished']}; run the same command again"
         warnings.warn(message, InputWarning, stacklevel=5)
     outlines = [part.outline for part in parts]

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import xarray as xr
 
 from gomosjax._base.errors import InputError, OtherProductError, UnknownFormatError, printable
+from gomosjax._files import lazy
 from gomosjax._files.archives import GZIP_MAGIC, N1_MAGIC, Member, is_archive, members
 from gomosjax._files.atomic import replacing
 from gomosjax._files.cf import record_for_harp, record_with_cf
@@ -35,7 +36,7 @@ from gomosjax._files.flags import is_ours
 from gomosjax._files.gridded import as_record, key_of
 from gomosjax._files.lazy import open_large
 from gomosjax._files.limits import with_nan_for_fills
-from gomosjax._files.netcdf import NETCDF_MAGIC, read_netcdf, write_netcdf
+from gomosjax._files.netcdf import MOST_BYTES, NETCDF_MAGIC, read_netcdf, write_netcdf
 from gomosjax._files.parts import open_parts
 from gomosjax._files.places import Region
 
@@ -134,7 +135,8 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
             a text table of bending angles; sondes, lidars, ground totals, HARMOZ,
             MLS, GOZCARDS, the CCI's totals or zonal-mean tables; any ozone product in HARP's form;
             or a file that `write` made. A folder of parts from
-            `retrieve` opens lazily: its values are read when they are used.
+            `retrieve` opens lazily: its values are read when they are used. So does a whole
+            orbit that would not fit in memory.
         region: Of TROPOMI radiances, read only the ground pixels within these bounds in degrees:
             south, north, west and east.
 
@@ -142,9 +144,10 @@ def read(path: str | os.PathLike[str], *, region: Region | None = None) -> xr.Da
         InputError: It names the file and the cause.
     """
     dataset = read_some(Path(path), Wanted(region))
-    if not is_ours(dataset) and content_of(dataset) in (*OZONE_ROWS, RECORD):
+    on_disk = Path(path).is_dir() or dataset.nbytes > MOST_BYTES
+    if not (is_ours(dataset) or on_disk) and content_of(dataset) in (*OZONE_ROWS, RECORD):
         dataset = with_nan_for_fills(dataset)
-    return for_users(dataset, lazily=Path(path).is_dir())
+    return for_users(dataset, lazily=on_disk)
 
 
 def in_our_layout(dataset: xr.Dataset) -> xr.Dataset:
@@ -216,7 +219,7 @@ def _read(path: Path, wanted: Wanted) -> xr.Dataset:
             "neither an Envisat N1 product nor a netCDF file, nor text of a known kind: WOUDC, "
             "SHADOZ, NASA Ames 2160, TOLNet, zonal means or bending angles"
         )
-    dataset = open_large(path) if wanted.lazily else None
+    dataset = open_large(path, lazy.LARGE_BYTES if wanted.lazily else MOST_BYTES)
     dataset = read_netcdf(path) if dataset is None else dataset
     dataset.attrs.setdefault("source_product", printable(path.name))
     dataset = in_our_layout(import_module("gomosjax.thermal.iasi").in_our_form(dataset))

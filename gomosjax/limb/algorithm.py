@@ -9,8 +9,9 @@ from pathlib import Path
 import jax
 import xarray as xr
 
-from gomosjax._driver.algorithm import Job
+from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work
+from gomosjax._driver.pieces import ROWS
 from gomosjax._driver.programs import Program
 from gomosjax._driver.sources import Source
 from gomosjax._driver.spectroscopy import CrossSections, choose_cross_sections, provenance
@@ -21,7 +22,6 @@ from gomosjax.limb.images import Images, Prepared
 from gomosjax.limb.orbits import orbit_of, stretches
 from gomosjax.limb.product import limb_row
 from gomosjax.limb.recipe import LimbRecipe
-from gomosjax.limb.results import Diagnostics
 from gomosjax.limb.single_image import retrieve_image
 from gomosjax.limb.tomography import REACH, retrieve_orbit
 from gomosjax.oe.retrieved import Result
@@ -29,12 +29,14 @@ from gomosjax.oe.retrieved import Result
 _USUAL_NM = (280.0, 780.0)  # with room for the slit
 
 
-class LimbAlgorithm:
+class LimbAlgorithm(Algorithm):
     measurement_name = "image"
     inputs_per_task = 1
+    seconds_per_mb = 5.0
 
     def __init__(self, recipe: LimbRecipe, cross_sections: CrossSections | None = None) -> None:
         self.recipe = recipe
+        self.rows_per_piece = 0 if recipe.tomography else 16
         self.function_type = OrbitFunction if recipe.tomography else ImageFunction
         fitted_nm = self.recipe.fitted_nm
         range_nm = min(*fitted_nm, _USUAL_NM[0]), max(*fitted_nm, _USUAL_NM[1])
@@ -47,11 +49,17 @@ class LimbAlgorithm:
     @property
     def program(self) -> Program:
         if self.recipe.tomography:
-            return Program(retrieve_orbit, self.recipe, (Diagnostics,), fills_a_device=True)
-        return Program(retrieve_image, self.recipe, (Diagnostics,))
+            return Program(retrieve_orbit, self.recipe, fills_a_device=True)
+        return Program(retrieve_image, self.recipe)
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
         return source.load(LIMB_SPECTRA)
+
+    def piece(self, dataset: xr.Dataset, rows: range) -> xr.Dataset:
+        """All of the orbit stays at hand, for its images together decide on the wavelengths."""
+        marked = dataset.copy()
+        marked.encoding = dataset.encoding | {ROWS: rows}
+        return marked
 
     def prepare(self, name: str, dataset: xr.Dataset) -> Iterator[Job]:
         recipe, source = self.recipe, Path(name).name
@@ -74,7 +82,8 @@ class LimbAlgorithm:
                 rows.append(limb_row(recipe, prepared, own, source, worst))
             return rows
 
-        images = iter(Images(dataset, recipe, self.cross_sections))
+        numbers = dataset.encoding.get(ROWS, range(dataset.sizes["time"]))
+        images = map(Images(dataset, recipe, self.cross_sections).prepare, numbers)
         if recipe.tomography:
             for stretch in stretches(images):
                 real = [prepared for prepared in stretch if prepared.image]

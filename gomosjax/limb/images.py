@@ -136,7 +136,7 @@ class Images:
             )
 
     def __iter__(self) -> Iterator[Prepared]:
-        return map(self._prepare, range(len(self._km)))
+        return map(self.prepare, range(len(self._km)))
 
     def _spectra(self, number: int, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row = self._dataset.isel(time=number, vertical=rays)
@@ -150,7 +150,7 @@ class Images:
             sigma = np.where(stated > 0, stated, sigma)
         return np.log(radiance), sigma
 
-    def _prepare(self, number: int) -> Prepared:
+    def prepare(self, number: int) -> Prepared:
         recipe, place, km = self.recipe, self._places.take(np.array(number)), self._km[number]
         zenith, solar, sensor = self._angles[number]
         start = Prepared(

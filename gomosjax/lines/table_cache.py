@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from gomosjax._base.arrays import unmasked
 from gomosjax._base.errors import InputError
 from gomosjax._base.interpolation import CUBIC_NODES
-from gomosjax._files.cache import remembered, user_folder
+from gomosjax._files.cache import cache_folder, remembered
 from gomosjax.lines.lookup_table import PRESSURES_PA, TEMPERATURES_K, LineTable
 from gomosjax.lines.voigt import LineSpectrum
 
@@ -70,7 +70,4 @@ def tabulate(
 def _folder(cache: str | os.PathLike[str] | bool) -> Path | None:
     if not isinstance(cache, bool):
         return Path(cache)
-    compiled = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not cache:
-        return None
-    return Path(compiled) if compiled and "://" not in compiled else user_folder()
+    return cache_folder() if cache else None

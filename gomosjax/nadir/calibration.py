@@ -11,7 +11,7 @@ from gomosjax._base.errors import InputError
 from gomosjax._base.recipe import RecipeLike
 from gomosjax._driver.sources import Input, Sources
 from gomosjax._driver.spectroscopy import CrossSections
-from gomosjax._driver.stream import gather, outcomes
+from gomosjax._driver.stream import Retriever, gather
 from gomosjax._files.conventions import Status, quantity
 from gomosjax.nadir.algorithm import NadirAlgorithm
 from gomosjax.nadir.inputs import GroundPixel
@@ -62,7 +62,7 @@ def soft_calibration(
         return pixel._replace(prior=prior)
 
     algorithm, sources = NadirAlgorithm(setup, None, True, hold), Sources(spectra)
-    fits = gather(algorithm, sources, outcomes(algorithm, sources.listed, None))
+    fits = gather(algorithm, sources, Retriever(algorithm, None).outcomes)
     fits = fits.isel(time=fits.status.values <= Status.FLAGGED)
     ratios = (fits.sun_normalised_radiance / fits.fitted_sun_normalised_radiance).values
     known = np.isfinite(ratios)

@@ -1,7 +1,7 @@
 """Averaging ground pixels along and across the track: OPERA's ATCT co-adding."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -12,6 +12,23 @@ _FORWARD_SUBINDICES = 12  # of GOME-2's 16; the rest are the fast sweep back
 _LONGEST_SCAN_S = 9.0
 
 
+def scan_places(
+    pixels: Iterable[tuple[np.datetime64, int]], along: int
+) -> Iterator[tuple[int, int]]:
+    """From each pixel's time and subindex, its line and its place in that. A gap ends a block."""
+    line, place, last = 0, 0, None
+    for time, subindex in pixels:
+        if last is not None:
+            if not abs(time - last[0]) < np.timedelta64(int(_LONGEST_SCAN_S), "s"):
+                line, place = (line // along + 1) * along, 0
+            elif subindex < last[1]:
+                line, place = line + 1, 0
+            else:
+                place += 1
+        yield line, place
+        last = time, subindex
+
+
 def coadd(
     pixels: Iterable[Measurement], along: int, across: int, usable: Callable[[Measurement], bool]
 ) -> list[Measurement]:
@@ -20,18 +37,11 @@ def coadd(
     Pixels must come in the order of the scan, and whole scans.
     """
     blocks: dict[tuple[int, ...], list[Measurement]] = defaultdict(list)
-    line, place, last = 0, 0, None
-    for count, pixel in enumerate(pixels):
-        if last is not None:
-            if not abs(pixel.time - last.time) < np.timedelta64(int(_LONGEST_SCAN_S), "s"):
-                line, place = (line // along + 1) * along, 0
-            elif pixel.subindex < last.subindex:
-                line, place = line + 1, 0
-            else:
-                place += 1
+    pixels = list(pixels)
+    places = scan_places(((pixel.time, pixel.subindex) for pixel in pixels), along)
+    for count, (pixel, (line, place)) in enumerate(zip(pixels, places, strict=True)):
         joins = 0 <= pixel.subindex < _FORWARD_SUBINDICES and usable(pixel)
         blocks[(line // along, place // across) if joins else (count,)].append(pixel)
-        last = pixel
     return [_average(block) if len(block) > 1 else block[0] for block in blocks.values()]
 
 

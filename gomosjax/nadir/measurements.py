@@ -124,7 +124,7 @@ def _scene(dataset: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def measurements(
-    dataset: xr.Dataset, instrument: Spectrometer, region: Region | None
+    dataset: xr.Dataset, instrument: Spectrometer, region: Region | None, first_row: int = 0
 ) -> Iterator[Measurement]:
     """Raises an `InputError` before the first one if the dataset cannot be used."""
     needs.require(dataset, needs.NADIR)
@@ -140,7 +140,7 @@ def measurements(
     if "pressure" in dataset and "temperature" in dataset:
         levels = (("pressure", "hPa"), ("temperature", "K"))
         sounding = np.stack([rows_of(dataset, *level, "vertical") for level in levels], axis=1)
-    numbers = integers_of(dataset, "index", np.arange(count))
+    numbers = integers_of(dataset, "index", first_row + np.arange(count))
     subindex = integers_of(dataset, "scan_subindex", np.full(count, -1))
     flagged = integers_of(dataset, "validity", np.zeros(count)) != 0
     return (

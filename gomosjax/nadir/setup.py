@@ -106,7 +106,7 @@ class NadirSetup:
         }
 
     def context(self, dataset: xr.Dataset) -> Context:
-        instrument = self._instrument(dataset)
+        instrument = self.instrument(dataset)
         key = None if self._slit else instrument.slit_fwhm_nm
         if key not in self._tables:
             slit = self._slit or Gaussian.of(instrument.slit_fwhm_nm)
@@ -134,7 +134,7 @@ class NadirSetup:
         tables, left_out = self._tables[key]
         return Context(self.recipe, instrument, tables, sunlight, self._soft, normalised, left_out)
 
-    def _instrument(self, dataset: xr.Dataset) -> Spectrometer:
+    def instrument(self, dataset: xr.Dataset) -> Spectrometer:
         """The recipe's, or the one that the input names, with the input's slit if it has one."""
         named, source = (
             str(dataset.attrs.get(key, "")) for key in ("instrument", "source_product")

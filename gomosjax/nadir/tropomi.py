@@ -1,6 +1,8 @@
 """TROPOMI Level 1B radiance and irradiance, read into the form that HARP gives GOME's."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +20,15 @@ from gomosjax._files.conventions import (
     label,
     quantity,
 )
+from gomosjax._files.lazy import ReadBy, Rows, in_memory
 from gomosjax._files.netcdf import NETCDF_MAGIC, opened
 from gomosjax._files.places import Region
 from gomosjax._files.products import Wanted
 from gomosjax._files.times import to_datetime, to_seconds
 from gomosjax._files.units import scale_between
 
-MOST_GROUND_PIXELS = 100_000
+_MOST_IN_MEMORY = 100_000
+"""The spectra of more ground pixels are read when they are used."""
 _MOST_SWATH, _MOST_CHANNELS = 20_000_000, 4096
 _GROUP = re.compile(r"BAND([1-8])_(IR)?RADIANCE")
 _EPOCH_S = to_seconds(np.datetime64("2010-01-01", "ns"))
@@ -50,16 +54,18 @@ def is_tropomi(path: Path) -> bool:
         return any(map(_GROUP.fullmatch, file.groups))
 
 
-def read_tropomi(path: Path, region: Region | None) -> xr.Dataset:
+def read_tropomi(path: Path, region: Region | None, lazily: bool = False) -> xr.Dataset:
     with opened(path) as file:
         names = sorted(filter(_GROUP.fullmatch, file.groups))
         try:
             if "IRRADIANCE" in names[0]:
                 dataset = _irradiance([file[f"{name}/STANDARD_MODE"] for name in names])
             else:
-                dataset = _radiance(file[f"{names[0]}/STANDARD_MODE"], region)
+                dataset = _radiance(path.resolve(), file[f"{names[0]}/STANDARD_MODE"], region)
         except (IndexError, KeyError) as error:
             raise InputError(f"not laid out as TROPOMI Level 1B: {error}") from None
+    if not lazily and dataset.sizes["time"] <= _MOST_IN_MEMORY:
+        dataset = in_memory(dataset)
     return dataset.assign_attrs(instrument="tropomi")
 
 
@@ -97,22 +103,33 @@ def _seconds(observations: netCDF4.Group) -> np.ndarray:
     return _EPOCH_S + float(observations["time"][0]) + delta_ms / 1e3
 
 
-def _radiance(mode: netCDF4.Group, region: Region | None) -> xr.Dataset:
+def _line(path: Path, group: str, suffix: str, line: int) -> np.ndarray:
+    with opened(path) as file:
+        return _spectra(file[group], "radiance", RADIANCE_UNITS, (0, line))[suffix]
+
+
+def _radiance(path: Path, mode: netCDF4.Group, region: Region | None) -> xr.Dataset:
     observations = mode["OBSERVATIONS"]
     if (size := mode["GEODATA/latitude"].size) > _MOST_SWATH:
         raise InputError(f"it has {size} ground pixels; the limit is {_MOST_SWATH}")
     place = {name: _floats(mode["GEODATA"][name][0]) for name in _GEODATA}
     chosen = within(region, place["latitude"], place["longitude"])
-    if not 0 < chosen.sum() <= MOST_GROUND_PIXELS:
-        raise InputError(
-            f"{chosen.sum()} ground pixels are in the region; "
-            f"give one that holds from 1 to {MOST_GROUND_PIXELS}"
+    if not chosen.any():
+        raise InputError("0 ground pixels are in the region")
+    lines, pixels = (index.astype(np.int32) for index in np.nonzero(chosen))
+    first = _spectra(observations, "radiance", RADIANCE_UNITS, (0, lines[0]))
+    shape, nominal = observations["radiance"].shape, mode["INSTRUMENT/nominal_wavelength"].shape
+    if shape[1:3] != chosen.shape or shape[2:] != nominal[1:]:
+        raise InputError("its spectra, its wavelengths and its places differ in shape")
+
+    def on_demand(
+        read: Callable[[int], np.ndarray], places: np.ndarray, *about: str
+    ) -> xr.Variable:
+        array = ReadBy(
+            read, (lines.size, first[""].shape[1]), first[""].dtype, Rows(places, pixels)
         )
-    lines, pixels = np.nonzero(chosen)
-    parts = []
-    for line in np.unique(lines):
-        spectra = _spectra(observations, "radiance", RADIANCE_UNITS, (0, line))
-        parts.append({suffix: values[chosen[line]] for suffix, values in spectra.items()})
+        return array.variable(quantity(_SPECTRA, first[""], *about))
+
     bad = np.ma.filled(observations["ground_pixel_quality"][0], 1) & _BAD_GROUND != 0
     bad |= ~np.isin(observations["measurement_quality"][0], _GOOD_MEASUREMENT)[:, None]
     wavelength_nm = _wavelength_nm(mode["INSTRUMENT/nominal_wavelength"])
@@ -123,16 +140,18 @@ def _radiance(mode: netCDF4.Group, region: Region | None) -> xr.Dataset:
     for name in sorted({"latitude_bounds", "longitude_bounds"} & set(mode["GEODATA"].variables)):
         corners = _floats(mode["GEODATA"][name][0])[chosen]
         variables[name] = quantity(["time", "independent_4"], corners, "degree", "of the corners")
-    for suffix in parts[0]:
-        values = np.concatenate([part[suffix] for part in parts])
-        variables[RADIANCE + suffix] = quantity(_SPECTRA, values, RADIANCE_UNITS, "earthshine")
+    for suffix in first:
+        read = partial(_line, path, observations.path, suffix)
+        variables[RADIANCE + suffix] = on_demand(read, lines, RADIANCE_UNITS, "earthshine")
     return xr.Dataset(
         variables
         | {
             "datetime": label(
                 ["time"], to_datetime(_seconds(observations)[lines]), "of the scan line"
             ),
-            "wavelength": quantity(_SPECTRA, wavelength_nm[pixels], "nm", "nominal, in vacuum"),
+            "wavelength": on_demand(
+                wavelength_nm[None].__getitem__, 0 * lines, "nm", "nominal, in vacuum"
+            ),
             "index": label(["time"], np.flatnonzero(chosen).astype(np.int32), "place in the swath"),
             "scan_subindex": label(["time"], pixels.astype(np.int16), "row of the detector"),
             "validity": label(["time"], bad[chosen].astype(np.int8), "0 if good"),
@@ -161,5 +180,5 @@ def _irradiance(modes: list[netCDF4.Group]) -> xr.Dataset:
 
 def read_if_tropomi(path: Path, start: bytes, wanted: Wanted) -> xr.Dataset | None:
     if start.startswith(NETCDF_MAGIC) and is_tropomi(path):
-        return read_tropomi(path, wanted.region)
+        return read_tropomi(path, wanted.region, wanted.lazily)
     return None

@@ -11,7 +11,7 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._base.recipe import RecipeLike
-from gomosjax._driver.algorithm import Job
+from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work
 from gomosjax._driver.differentiating import function_and_inputs
 from gomosjax._driver.programs import Program
@@ -34,8 +34,7 @@ from gomosjax.occultation.level1.records import Records, split_occultations
 from gomosjax.occultation.line_absorption import NM_PER_CM, LineOptics
 from gomosjax.occultation.product import Extras, profile_row
 from gomosjax.occultation.recipe import DEFAULT_RECIPE, OccultationRecipe
-from gomosjax.occultation.results import AerosolTerms, Diagnostics, TripletEffect
-from gomosjax.occultation.retrieval import retrieve_occultation
+from gomosjax.occultation.retrieval import retrieve_in_stages, retrieve_occultation
 from gomosjax.oe.retrieved import Result
 
 
@@ -61,7 +60,7 @@ def profile_jobs(
             yield job._replace(failure=f"{label}: {failure}")
 
 
-class OccultationAlgorithm:
+class OccultationAlgorithm(Algorithm):
     measurement_name = "occultation"
     inputs_per_task = 8
     function_type = RetrievalFunction
@@ -76,6 +75,7 @@ class OccultationAlgorithm:
         self.recipe, self._extras, fit = recipe, extras or Extras(), recipe.spectral
         if recipe.elements and self._extras.error_budget:
             raise InputError(f"{recipe.name}: the error budget takes no recipe with elements")
+        self.seconds_per_mb = 0.1 if recipe.joint or recipe.lines else 0.02
         self._bands, self.cross_sections = {}, {}
         if recipe.lines:
             per_cm = [NM_PER_CM / nm for nm in fit.range_nm]
@@ -95,9 +95,7 @@ class OccultationAlgorithm:
 
     @property
     def program(self) -> Program:
-        return Program(
-            retrieve_occultation, self.recipe, (AerosolTerms, Diagnostics, TripletEffect)
-        )
+        return Program(retrieve_occultation, self.recipe, retrieve_in_stages)
 
     @cached_property
     def tables(self) -> Tables | LineOptics:

@@ -17,7 +17,7 @@ from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.physics.line_shapes import EvenGrid, LineShape, Operator
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection, embedded_cross_section
 
-RAY_BUCKETS = (80, 128, 256, 512, 1024)
+RAY_BUCKETS = (80, 112, 160, 224, 320, 448, 640, 1024)
 """Occultations are padded to the next of these lengths, so that they share compilations."""
 
 _STRATOSPHERE_K = 225.0
@@ -61,6 +61,8 @@ class Occultation(NamedTuple):
     """The relative error of air that is only modelled; zero if the input brought its own."""
     reference_share: Float[ArrayLike, " ray"]
     """The part of each ray's noise variance that comes from the reference spectrum."""
+    subdivisions: Float[ArrayLike, " part"]
+    """Only its length counts: the parts into which columns cut the step between two rays."""
     field_of_view_km: Float[ArrayLike, ""] | None = None
     """Of an instrument that images a part of the Sun. It is None for a star."""
 

@@ -24,10 +24,8 @@ from gomosjax.physics.rays.refraction import (
 )
 from gomosjax.physics.spectroscopy.air import standard_refractivity
 
-_SUBDIVISIONS = 3
 _BELOW_KM = np.array([-3.0, -2.0, -1.4, -0.9, -0.5, -0.2])  # an exposure dips under its level
-_ABOVE_STEP_KM = 3.0
-_ABOVE_LEVELS = 24
+_ABOVE_KM = 72  # in steps of 1 km
 _PENCIL_KM = 1e-3
 
 
@@ -46,6 +44,11 @@ class Paths(NamedTuple):
     """Turns a fine profile into columns, averaged over each exposure."""
     sweep_cm: Float[Array, "ray fine"]
     """Turns it into the change of the column during each exposure."""
+
+    @property
+    def subdivisions(self) -> int:
+        """Steps of the fine grid from one level to the next: 3, or fewer for close rays."""
+        return (self.fine_km.size - _BELOW_KM.size - _ABOVE_KM) // (self.levels.used.size - 1)
 
 
 def _pointing(occultation: Occultation, used: Array) -> tuple[Geometry, Rays]:
@@ -94,16 +97,17 @@ def trace_paths(occultation: Occultation) -> Paths:
     geometry, rays = _pointing(occultation, used)
 
     # Padding continues the levels upward, where it serves as the top of the fine grid.
-    past_top = jnp.cumsum(jnp.pad(~used, (0, _ABOVE_LEVELS), constant_values=True))
-    coarse_km = jnp.pad(tangent_km, (0, _ABOVE_LEVELS), mode="edge") + _ABOVE_STEP_KM * past_top
-    parts = jnp.arange(_SUBDIVISIONS)[None, :] / _SUBDIVISIONS
+    steps = np.size(occultation.subdivisions)
+    past_top = jnp.cumsum(jnp.pad(~used, (0, _ABOVE_KM // steps), constant_values=True))
+    coarse_km = jnp.pad(tangent_km, (0, _ABOVE_KM // steps), mode="edge") + steps * past_top
+    parts = jnp.arange(steps)[None, :] / steps
     between_km = (coarse_km[:-1, None] + parts * jnp.diff(coarse_km)[:, None]).ravel()
     fine_km = jnp.concatenate([tangent_km[0] + _BELOW_KM, between_km])
     fine_air_cm3 = jnp.exp(interpolate_cubic(fine_km, background_km, jnp.log(air_cm3)))
 
     weights_cm = path_weights_cm(rays, fine_km, fine_air_cm3, geometry.earth_radius_km)
     # Ending at a fixed height above the top ray makes the amount of padding immaterial.
-    inside = fine_km < tangent_km[-1] + _ABOVE_STEP_KM * (_ABOVE_LEVELS - 0.5)
+    inside = fine_km < tangent_km[-1] + _ABOVE_KM - 1.5
     weights_cm = jnp.where(inside[None, None, None, :], weights_cm, 0.0)
     return Paths(
         levels=Levels(coarse_km[: used.size], used),

@@ -21,10 +21,9 @@ from gomosjax.physics.rays.refraction import colour_weights
 from gomosjax.physics.spectroscopy.air import STANDARD_AIR_DENSITY_CM3, standard_refractivity
 
 BLOCKS = 4
-"""The trend is fitted to the means of this many parts of each exposure."""
-_CENTRES = (np.arange(BLOCKS) + 0.5) / BLOCKS
+"""The trend is fitted to the means of this many parts of each exposure, or of half as many if the
+exposures lie close together."""
 _LEAST_SIGNAL_TO_NOISE = 10.0  # of one block
-_STRIP = 32  # blocks
 _LEAST_FACTOR = 0.1
 _OUTER_WIDTHS = 3.0  # of the filter that passes all flicker, in those of the trend
 _HANNING_SIGMA = 0.18  # of the window's full width
@@ -58,34 +57,14 @@ def _high_pass(altitude_km: Array, valid: Array, width_km: ArrayLike) -> Array:
     fits = valid[:, None] & (determinant > 1e-9)
     determinant = jnp.where(fits, determinant, 1.0)
     smoother = window * (second / determinant - first / determinant * distance)
-    return _squared(jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0))
+    once = jnp.where(fits, jnp.eye(valid.size) - smoother, 0.0)
+    return once @ once
 
 
-def _squared(matrix: Float[Array, "block block"]) -> Float[Array, "block block"]:
-    """matrix @ matrix. With the usual spacing of rays it is banded, and most products are zero."""
-    size = len(matrix)
-    padded = jnp.pad(matrix, (2 * _STRIP, 2 * _STRIP + -size % _STRIP))
-
-    def strip(start: Array) -> Array:
-        left = jax.lax.dynamic_slice(
-            padded, (start + 2 * _STRIP, start + _STRIP), (_STRIP, 3 * _STRIP)
-        )
-        right = jax.lax.dynamic_slice(padded, (start + _STRIP, start), (3 * _STRIP, 5 * _STRIP))
-        blank = jnp.zeros((_STRIP, len(padded)))
-        return jax.lax.dynamic_update_slice_in_dim(blank, left @ right, start, 1)
-
-    def in_strips() -> Array:
-        strips = jax.lax.map(strip, jnp.arange(0, size, _STRIP))
-        return strips.reshape(-1, len(padded))[:size, 2 * _STRIP : 2 * _STRIP + size]
-
-    banded = ~(jnp.triu(matrix, _STRIP + 1).any() | jnp.tril(matrix, -_STRIP - 1).any())
-    return jax.lax.cond(banded, in_strips, lambda: matrix @ matrix)
-
-
-def _blocks_to_samples(samples: int) -> np.ndarray:
-    position = BLOCKS * (np.arange(samples) + 0.5) / samples - 0.5
-    left = np.clip(np.floor(position).astype(int), 0, BLOCKS - 2)
-    unit = np.eye(BLOCKS)
+def _blocks_to_samples(parts: int, samples: int) -> np.ndarray:
+    position = parts * (np.arange(samples) + 0.5) / samples - 0.5
+    left = np.clip(np.floor(position).astype(int), 0, parts - 2)
+    unit = np.eye(parts)
     return unit[:, left] + (position - left) * (unit[:, left + 1] - unit[:, left])
 
 
@@ -113,21 +92,22 @@ def correct_scintillation(
     occultation: Occultation, paths: Paths, instrument: Instrument, smoothing_km: ArrayLike
 ) -> Correction:
     signal = jnp.asarray(occultation.photometer)
-    rays, samples = signal.shape
-    blocks = signal.reshape(rays, BLOCKS, -1).mean(axis=2)
+    (rays, samples), parts = signal.shape, BLOCKS if paths.subdivisions > 2 else BLOCKS // 2
+    blocks = signal.reshape(rays, parts, -1).mean(axis=2)
     counted = jnp.abs(blocks.mean(axis=1)) + instrument.noise.photometer_read_noise_electrons**2
     noise = (
         jnp.minimum(last_axis_sum(jnp.diff(signal) ** 2) / (2 * samples - 2), counted)
-        * BLOCKS
+        * parts
         / samples
     )
     valid = paths.levels.used & (blocks.mean(axis=1) > _LEAST_SIGNAL_TO_NOISE * jnp.sqrt(noise))
 
     lower_km, upper_km = paths.rays.impact_km[0]
-    altitude_km = (lower_km[:, None] + _CENTRES[None, :] * (upper_km - lower_km)[:, None]).ravel()
-    high_pass = _high_pass(stored(altitude_km), jnp.repeat(valid, BLOCKS), smoothing_km)
+    centres = (np.arange(parts) + 0.5) / parts
+    altitude_km = (lower_km[:, None] + centres[None, :] * (upper_km - lower_km)[:, None]).ravel()
+    high_pass = _high_pass(stored(altitude_km), jnp.repeat(valid, parts), smoothing_km)
     trend = blocks - (high_pass @ blocks.ravel()).reshape(blocks.shape)
-    sample_trend = trend @ _blocks_to_samples(samples)
+    sample_trend = trend @ _blocks_to_samples(parts, samples)
     valid &= (sample_trend > 0).all(axis=1)
     flicker = jnp.where(
         valid[:, None], signal / jnp.where(valid[:, None], sample_trend, 1.0) - 1, 0
@@ -181,18 +161,18 @@ def _grey_covariance(
     the strength of the slow part. It also finds layers of aerosol, so the strength is held to
     about that of the fast part, which is white.
     """
-    rays, level_km = valid.size, levels.position
+    rays, parts, level_km = valid.size, len(high_pass) // valid.size, levels.position
     noise = jnp.where(valid, noise, 0.0)
-    seen = jnp.sum(flicker.reshape(rays, BLOCKS, -1).mean(axis=2) ** 2, axis=1)
+    seen = jnp.sum(flicker.reshape(rays, parts, -1).mean(axis=2) ** 2, axis=1)
     passed = jnp.where(valid, last_axis_sum((high_pass**2).reshape(rays, -1)), 0.0)
     nearby = jnp.exp(-0.5 * ((level_km[:, None] - level_km[None, :]) / _AVERAGING_KM) ** 2)
     scintillation = jnp.maximum(nearby @ (seen - passed * noise), 0) / (nearby @ passed + 1e-12)
-    fast = jnp.where(valid[:, None], high_pass.reshape(rays, BLOCKS, -1).mean(axis=1), 0.0)
-    slow = jnp.repeat(jnp.eye(rays), BLOCKS, axis=1) / BLOCKS - fast
+    fast = jnp.where(valid[:, None], high_pass.reshape(rays, parts, -1).mean(axis=1), 0.0)
+    slow = jnp.repeat(jnp.eye(rays), parts, axis=1) / parts - fast
     wider = _high_pass(level_km, valid, outer_km)
     expected = nearby @ last_axis_sum((wider @ slow) ** 2) + 1e-12
     scintillation = jnp.minimum(1.3 * scintillation, nearby @ (wider @ log_trend) ** 2 / expected)
-    added = (fast * jnp.repeat(noise, BLOCKS)[None, :]) @ fast.T
+    added = (fast * jnp.repeat(noise, parts)[None, :]) @ fast.T
     return added + _without_long_waves(slow, scintillation, levels, _HANNING_SIGMA * outer_km)
 
 
@@ -203,15 +183,15 @@ def _without_long_waves(
 
     The waves do not end where the rays do, so the noise also has nodes below them.
     """
-    rays, below = len(slow), _BELOW_SIGMAS.size
+    rays, parts, below = len(slow), slow.shape[1] // len(slow), _BELOW_SIGMAS.size
     node_km = jnp.concatenate([levels.position[0] - sigma_km * _BELOW_SIGMAS, levels.position])
     step_km = jnp.concatenate([jnp.full(below, _BELOW_STEP * sigma_km), levels.thickness])
     gauss = jnp.exp(-0.25 * ((levels.position[:, None] - node_km[None, :]) / sigma_km) ** 2)
     longer = (
         (2 * gauss**2 - gauss / np.sqrt(2)) * step_km[None, :] / (np.sqrt(2 * np.pi) * sigma_km)
     )
-    longer = slow.reshape(rays, rays, BLOCKS).sum(axis=2) @ longer
-    inside = slow - jnp.repeat(longer[:, below:], BLOCKS, axis=1) / BLOCKS
-    node_variance = variance[0] * levels.thickness[0] / (BLOCKS * step_km[0])
+    longer = slow.reshape(rays, rays, parts).sum(axis=2) @ longer
+    inside = slow - jnp.repeat(longer[:, below:], parts, axis=1) / parts
+    node_variance = variance[0] * levels.thickness[0] / (parts * step_km[0])
     outside = node_variance * longer[:, :below] @ longer[:, :below].T
-    return (inside * jnp.repeat(variance, BLOCKS)[None, :]) @ inside.T + outside
+    return (inside * jnp.repeat(variance, parts)[None, :]) @ inside.T + outside

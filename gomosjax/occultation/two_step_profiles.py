@@ -1,16 +1,17 @@
 """The end of a two-step retrieval: from the last spectral fits to profiles and their errors."""
 
-from typing import NamedTuple
+from operator import itemgetter
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from gomosjax._base.xla_hints import last_axis_sum
-from gomosjax.occultation.doas_and_triplet import Columns
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
+from gomosjax.occultation.ray_fits import FittedRays
 from gomosjax.occultation.recipe import AEROSOL, OccultationRecipe
 from gomosjax.occultation.results import AerosolTerms, Diagnostics, TripletEffect
 from gomosjax.occultation.shared_errors import (
@@ -20,20 +21,12 @@ from gomosjax.occultation.shared_errors import (
     reference_inflation,
     shift_and_uncertainty,
 )
-from gomosjax.occultation.shared_fit import RayEquations, SharedFit, fit_shared
+from gomosjax.occultation.shared_fit import SharedFit, fit_shared
 from gomosjax.occultation.vertical_inversion import VerticalInversion
-from gomosjax.oe.levenberg_marquardt import Outcome, Solution
-from gomosjax.oe.retrieved import Result
+from gomosjax.oe.levenberg_marquardt import Outcome
+from gomosjax.oe.retrieved import Result, Retrieved
 
 _AEROSOL_SIGMAS = 4.0
-
-
-class FittedRays(NamedTuple):
-    """The last spectral fit of one ray, or of each."""
-
-    solution: Solution
-    columns: Columns
-    shared: RayEquations
 
 
 def _aerosol_terms(
@@ -61,7 +54,7 @@ def profiles_of(
     occultation: Occultation,
     paths: Paths,
     correction: Correction,
-    inversions: list[VerticalInversion],
+    inversions: VerticalInversion,
     fitted: FittedRays,
 ) -> Result:
     """Correct the columns for the shared errors, and invert them."""
@@ -90,20 +83,25 @@ def profiles_of(
     variance = jnp.diagonal(covariance, axis1=1, axis2=2)
     grey = jnp.where(good[:, None] & good[None, :], correction.grey_covariance, 0.0)
 
-    profiles, gains = {}, {}
-    profiled = np.r_[: len(settings.gases), aerosol]
-    for species, inversion, k in zip(recipe.profiled, inversions, profiled, strict=True):
+    def invert(each: tuple[VerticalInversion, Array]) -> tuple[Retrieved, Array]:
+        inversion, k = each
         noise = jnp.diag(variance[:, k]) + reference_covariance(variance[:, k], share)
         profile = inversion.invert(paths, value[:, k], noise + (k == aerosol) * grey, good)
-        gains[species.name] = gain = inversion.gain(paths, good)
+        gain = inversion.gain(paths, good)
         response, uncorrected = gain @ shared.response[:, k], gain @ shared.uncorrected[:, k]
-        profiles[species.name] = profile._replace(
+        return profile._replace(
             covariance=profile.covariance
             + response @ shared.covariance @ response.T
             + jnp.outer(uncorrected, uncorrected),
             noise_covariance=jnp.diag(profile.covariance)
             + ((response @ shared.noise_covariance) * response).sum(axis=1),
-        )
+        ), gain
+
+    # A loop is compiled once for all species.
+    inverted = jax.lax.map(invert, (inversions, np.r_[: len(settings.gases), aerosol]))
+    profiles, gains = {}, {}
+    for index, species in enumerate(recipe.profiled):
+        profiles[species.name], gains[species.name] = jax.tree.map(itemgetter(index), inverted)
 
     of_model = ((shared.response @ shared.covariance) * shared.response).sum(axis=2)
     variance += (of_model + shared.uncorrected**2)[:, :unknowns]

@@ -24,7 +24,7 @@ from gomosjax._base.interpolation import along_curve
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.recipe import Species
 from gomosjax.oe.retrieved import Retrieved
-from gomosjax.oe.target_resolution import gain_matrix, kernel_width, tune_strength
+from gomosjax.oe.target_resolution import gain_matrix, kernel_width, solution, tune_strength
 
 _CUTOFF_TIMES_WIDTH = 3.5  # of a low-pass filter: its wavenumber times the width of its kernel
 _END_REACH = 0.25  # of a kernel's width
@@ -52,17 +52,25 @@ def _basis(paths: Paths) -> Float[Array, "fine level"]:
 class VerticalInversion(NamedTuple):
     """The inversion of one species along given paths. `tuned_inversions` makes them."""
 
-    level_shape: Float[Array, " level"]
-    shape_column: Float[Array, " ray"]
-    to_fine: Float[Array, "fine level"]
-    kernel: Float[Array, "ray level"]
-    strength: Float[Array, " level"]
+    level_shape: Float[Array, " *species level"]
+    shape_column: Float[Array, " *species ray"]
+    to_fine: Float[Array, "*species fine level"]
+    kernel: Float[Array, "*species ray level"]
+    strength: Float[Array, " *species level"]
 
     def gain(self, paths: Paths, good: Bool[Array, " ray"]) -> Float[Array, "level ray"]:
         """The matrix that turns the columns of the `good` rays into the profile."""
         levels = paths.levels
         scaled = gain_matrix(self.kernel, good * levels.thickness, self.strength, levels)
         return self.level_shape[:, None] * scaled / self.shape_column[None, :]
+
+    def fine_profile(
+        self, paths: Paths, columns: Float[Array, " ray"], good: Bool[Array, " ray"]
+    ) -> Float[Array, " fine"]:
+        """The solution alone, on the fine grid."""
+        levels, measured = paths.levels, jnp.where(good, columns, 0.0) / self.shape_column
+        scaled = solution(self.kernel, good * levels.thickness, self.strength, levels, measured)
+        return self.to_fine @ (self.level_shape * scaled)
 
     def invert(
         self,
@@ -123,7 +131,8 @@ def _tune(paths: Paths, path_cm: Float[Array, "ray fine"], aim: _Aim) -> Vertica
     # A column damps a wave of wavenumber m by (m depth)^-1/2, and the penalty goes as m^4.
     guess = (aim.target_km / _CUTOFF_TIMES_WIDTH) ** 5 / aim.depth_km
     weight = levels.used * levels.thickness
-    strength = tune_strength(kernel, weight, levels, aim.level_shape, aim.target_km, guess)
+    aims = aim.level_shape, aim.target_km, guess
+    strength = tune_strength(kernel, weight, levels, *aims, stride=4 - paths.subdivisions)
     to_fine = basis / aim.level_shape[None, :]
     return VerticalInversion(aim.level_shape, shape_column, to_fine, kernel, strength)
 
@@ -135,11 +144,16 @@ def tuned_inversion(
     return _tune(paths, path_cm, _aim(species, paths))
 
 
-def tuned_inversions(species: Sequence[Species], paths: Paths) -> list[VerticalInversion]:
+def stacked_inversions(species: Sequence[Species], paths: Paths) -> VerticalInversion:
+    """With the species along the first axis."""
     aims = jax.tree.map(lambda *each: jnp.stack(each), *(_aim(each, paths) for each in species))
     # A loop is compiled once for all species.
-    tuned = jax.lax.map(lambda aim: _tune(paths, paths.mean_cm[1], aim), aims)
-    return [VerticalInversion._make(parts) for parts in zip(*tuned, strict=True)]
+    return jax.lax.map(lambda aim: _tune(paths, paths.mean_cm[1], aim), aims)
+
+
+def tuned_inversions(species: Sequence[Species], paths: Paths) -> list[VerticalInversion]:
+    parts = zip(*stacked_inversions(species, paths), strict=True)
+    return [VerticalInversion._make(each) for each in parts]
 
 
 def fine_shape(species: Species, paths: Paths) -> Float[Array, " fine"]:

@@ -33,7 +33,7 @@ from gomosjax._base.xla_hints import cosine_and_sine
 from gomosjax.oe.linalg import row_products
 
 # XLA makes one native loop, 6 times as fast, of a scan whose step touches under 1 kB.
-_ROWS_IN_SWEEP = 9
+_ROWS_IN_SWEEP = 7
 
 
 class DiagonalCovariance(NamedTuple):
@@ -92,7 +92,10 @@ def _swept(
 ) -> Float[Array, "row sample"]:
     """`own` times each sample, less what the earlier ones of its row pass on through the state."""
     if len(rows) > _ROWS_IN_SWEEP:
-        return jnp.vstack([_swept(recurrence, half, own) for half in jnp.array_split(rows, 2)])
+        groups = -(-len(rows) // _ROWS_IN_SWEEP)
+        even = jnp.pad(rows, ((0, -len(rows) % groups), (0, 0))).reshape(groups, -1, rows.shape[1])
+        swept = jax.lax.map(lambda group: _swept(recurrence, group, own), even)
+        return swept.reshape(-1, rows.shape[1])[: len(rows)]
 
     def sweep(state: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
         terms, values = sample[0][:, None], sample[1][None, :]

@@ -65,8 +65,8 @@ def _width_at_half_maximum(averaging_kernel: Array, levels: Levels) -> Array:
     """It is zero for a row that never falls to half its peak."""
     position, index = levels.position, jnp.arange(levels.position.size)
     rows = jnp.where(levels.used[None, :], averaging_kernel / levels.thickness[None, :], 0.0)
-    peak = jnp.argmax(rows, axis=1)
-    half = rows[index, peak] / 2
+    row, peak = jnp.arange(len(rows)), jnp.argmax(rows, axis=1)
+    half = rows[row, peak] / 2
     low = (rows < half[:, None]) & levels.used[None, :]
     first_below = jnp.where(low & (index[None, :] < peak[:, None]), index[None, :], -1).max(axis=1)
     first_above = jnp.where(low & (index[None, :] > peak[:, None]), index[None, :], index.size)
@@ -74,8 +74,8 @@ def _width_at_half_maximum(averaging_kernel: Array, levels: Levels) -> Array:
 
     def half_width(outer: Array, inner: Array, found: Array) -> Array:
         outer, inner = jnp.where(found, outer, peak), jnp.where(found, inner, peak)
-        drop = jnp.where(found, rows[index, inner] - rows[index, outer], 1.0)
-        share = (rows[index, inner] - half) / drop
+        drop = jnp.where(found, rows[row, inner] - rows[row, outer], 1.0)
+        share = (rows[row, inner] - half) / drop
         return jnp.abs(
             position[inner] + share * (position[outer] - position[inner]) - position[peak]
         )
@@ -95,6 +95,18 @@ def gain_matrix(
     """The matrix that turns measurements into the regularised solution."""
     weighted = jacobian.T * weight[None, :]
     return _solve(weighted @ jacobian, strength, levels, weighted)
+
+
+def solution(
+    jacobian: Float[Array, "sample level"],
+    weight: Float[Array, " sample"],
+    strength: Float[Array, " level"],
+    levels: Levels,
+    measured: Float[Array, " sample"],
+) -> Float[Array, " level"]:
+    """`gain_matrix(...) @ measured`, with less work."""
+    weighted = jacobian.T * weight[None, :]
+    return _solve(weighted @ jacobian, strength, levels, (weighted @ measured)[:, None])[:, 0]
 
 
 def _solve(information: Array, strength: Array, levels: Levels, right: Array) -> Array:
@@ -118,26 +130,31 @@ def tune_strength(
     scale: Float[Array, " level"],
     target_width: Float[Array, " level"],
     first_guess: Float[Array, " level"],
+    stride: int = 1,
 ) -> Float[Array, " level"]:
     """The strength at which the averaging kernel of `scale` times the state has the target width.
 
     A width goes as the fourth or fifth root of the strength nearby. Each step corrects by that
     law, averaged over a resolution element, since finer changes of strength move no width. Where
-    the sampling is coarser than the target, the strength falls to its floor.
+    the sampling is coarser than the target, the strength falls to its floor. Where it is much
+    finer, the widths at every `stride` levels are enough.
     """
     information = (jacobian.T * weight[None, :]) @ jacobian
     distance = (levels.position[:, None] - levels.position[None, :]) / target_width[:, None]
     # The ends of the grid narrow the kernels near them, and no strength undoes that.
     from_ends = jnp.minimum(distance[:, 0], -distance[:, levels.used.sum() - 1])
     free = levels.interior * levels.thickness * (1e-6 + (from_ends > _FREE_WIDTHS))
-    nearby = jnp.exp(-8 * distance**2) * free[None, :]
+    nearby = (jnp.exp(-8 * distance**2) * free[None, :])[:, ::stride]
     nearby /= nearby.sum(axis=1, keepdims=True) + 1e-12
 
     def correct(_: Array, log_change: Array) -> Array:
-        kernel = _solve(information, first_guess * jnp.exp(log_change), levels, information)
+        chosen, target = jnp.eye(scale.size)[:, ::stride], target_width[::stride]
+        kernel = (
+            _solve(information, first_guess * jnp.exp(log_change), levels, chosen).T @ information
+        )
         # A row without a width does not steer the tuning.
-        width = _width_at_half_maximum(kernel * scale[:, None] / scale[None, :], levels)
-        shortfall = jnp.log(target_width / jnp.where(width > 0, width, target_width))
+        width = _width_at_half_maximum(kernel * scale[::stride, None] / scale[None, :], levels)
+        shortfall = jnp.log(target / jnp.where(width > 0, width, target))
         return jnp.clip(log_change + 5 * nearby @ shortfall, -_TUNING_RANGE, _TUNING_RANGE)
 
     log_change = jax.lax.fori_loop(0, _TUNING_STEPS, correct, jnp.zeros_like(first_guess))

@@ -2,8 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,13 +20,15 @@ from gomosjax._files.conventions import (
     scale_of,
     values_in,
 )
+from gomosjax._files.lazy import ReadBy, Rows
 from gomosjax._files.products import THERMAL_SPECTRA, Wanted, content_of
 
 # A message starts with its mark, three bytes of length and its edition. Before it may stand the
 # header of a GTS bulletin, in text and control characters.
 _BUFR_START = re.compile(rb"[\x01\x03\r\n\x20-\x7e]{0,200}?BUFR...[\x02-\x04]", re.DOTALL)
 _MENDED = "moved down one channel, for HARP's ingestion starts at 645.25 cm-1 and not at 645.00"
-MOST_BUFR_BYTES = 200_000_000
+_MOST_BYTES_AT_ONCE, _KEPT_MESSAGES = 20_000_000, 128
+_MOST_REPEATED = 20_000_000
 _FIRST_PER_CM, _STEP_PER_CM, _CHANNELS = 645.0, 0.25, 8461
 # Our name, BUFR's name and its descriptor.
 _ANGLES = (
@@ -74,6 +79,10 @@ def with_true_wavenumbers(dataset: xr.Dataset) -> xr.Dataset:
     """
     if "wavenumber" not in dataset.variables or dataset.wavenumber.attrs.get("comment") == _MENDED:
         return dataset
+    stored = dataset.variables["wavenumber"]
+    # HARP repeats them for each spectrum, which would take gigabytes for an orbit.
+    if stored.size > _MOST_REPEATED and stored.dims[0] == "time" and stored[0].equals(stored[-1]):
+        dataset = dataset.assign(wavenumber=stored[0].compute())
     per_cm = values_in(dataset, "wavenumber", "1/cm")
     known = per_cm[per_cm > 0]
     if not known.size:
@@ -126,8 +135,8 @@ def from_bufr_names(dataset: xr.Dataset) -> xr.Dataset:
     return _spectra(time, angles, bad, per_cm, radiance)
 
 
-def _messages(path: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The descriptors, and a row of values for each spectrum."""
+@contextmanager
+def _eccodes() -> Iterator[Any]:
     try:
         import eccodes
     except (ImportError, RuntimeError):
@@ -135,26 +144,49 @@ def _messages(path: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             "a BUFR file needs ecCodes: install gomosjax with its extra [bufr]"
         ) from None
     try:
-        with path.open("rb") as file:
-            while (message := eccodes.codes_bufr_new_from_file(file)) is not None:
-                try:
-                    eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
-                    if (
-                        not 340001
-                        <= eccodes.codes_get_array(message, "unexpandedDescriptors")[0]
-                        <= 340007
-                    ):
-                        raise InputError("a BUFR file, but not of IASI's Level 1C spectra")
-                    eccodes.codes_set(message, "unpack", 1)
-                    codes = eccodes.codes_get_array(message, "expandedDescriptors")
-                    values = eccodes.codes_get_array(message, "numericValues")
-                finally:
-                    eccodes.codes_release(message)
-                if values.size % codes.size or _RADIANCE not in codes:
-                    raise InputError("its messages do not have the layout of IASI's Level 1C")
-                yield codes, np.where(np.abs(values) < 2e9, values, np.nan).reshape(-1, codes.size)
+        yield eccodes
     except eccodes.CodesInternalError as error:
         raise InputError(f"a damaged or truncated BUFR file ({error})") from None
+
+
+class _Message(NamedTuple):
+    offset: int
+    size: int
+    spectra: int
+
+
+def _messages(path: Path) -> Iterator[_Message]:
+    """From their headings alone."""
+    with _eccodes() as eccodes, path.open("rb") as file:
+        while (message := eccodes.codes_bufr_new_from_file(file)) is not None:
+            try:
+                if (
+                    not 340001
+                    <= eccodes.codes_get_array(message, "unexpandedDescriptors")[0]
+                    <= 340007
+                ):
+                    raise InputError("a BUFR file, but not of IASI's Level 1C spectra")
+                keys = "offset", "totalLength", "numberOfSubsets"
+                yield _Message._make(int(eccodes.codes_get(message, key)) for key in keys)
+            finally:
+                eccodes.codes_release(message)
+
+
+def _unpacked(path: Path, where: _Message) -> tuple[np.ndarray, np.ndarray]:
+    """The descriptors, and a row of values for each spectrum."""
+    with _eccodes() as eccodes, path.open("rb") as file:
+        file.seek(where.offset)
+        message = eccodes.codes_new_from_message(file.read(where.size))
+        try:
+            eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
+            eccodes.codes_set(message, "unpack", 1)
+            codes = eccodes.codes_get_array(message, "expandedDescriptors")
+            values = eccodes.codes_get_array(message, "numericValues")
+        finally:
+            eccodes.codes_release(message)
+    if values.size != codes.size * where.spectra or _RADIANCE not in codes:
+        raise InputError("its messages do not have the layout of IASI's Level 1C")
+    return codes, np.where(np.abs(values) < 2e9, values, np.nan).reshape(-1, codes.size)
 
 
 def _decoded(codes: np.ndarray, values: np.ndarray) -> xr.Dataset:
@@ -176,12 +208,27 @@ def _decoded(codes: np.ndarray, values: np.ndarray) -> xr.Dataset:
 
 
 def read_bufr(path: Path) -> xr.Dataset:
-    if path.stat().st_size > MOST_BUFR_BYTES:
-        raise InputError(f"larger than the limit of {MOST_BUFR_BYTES / 1e6:g} MB")
-    parts = [_decoded(*message) for message in _messages(path)]
-    if not parts:
+    """The messages of a large file are decoded when their spectra are used."""
+    if not (messages := list(_messages(path))):
         raise InputError("it has no whole BUFR message")
-    return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+    path, rows = path.resolve(), Rows.of([message.spectra for message in messages])
+
+    @lru_cache(_KEPT_MESSAGES)
+    def message(number: int) -> xr.Dataset:
+        return _decoded(*_unpacked(path, messages[number]))
+
+    def values(name: Hashable, number: int) -> np.ndarray:
+        return message(number).variables[name].values
+
+    if path.stat().st_size <= _MOST_BYTES_AT_ONCE:
+        parts = [message(number) for number in range(len(messages))]
+        return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+    variables = dict(message(0).variables)
+    for name, first in variables.items():
+        if "time" in first.dims:
+            layout = (rows.row.size, *first.shape[1:]), first.dtype, rows
+            variables[name] = ReadBy(partial(values, name), *layout).variable(first)
+    return xr.Dataset(variables)
 
 
 def read_if_bufr(path: Path, start: bytes, _: Wanted) -> xr.Dataset | None:

@@ -154,7 +154,9 @@ def _prepare(
     return Prepared(number, place, zenith_deg, cloud, lacks | missing, doubtful, pixel)
 
 
-def prepared_pixels(dataset: xr.Dataset, recipe: ThermalRecipe) -> Iterator[Prepared]:
+def prepared_pixels(
+    dataset: xr.Dataset, recipe: ThermalRecipe, first_row: int = 0
+) -> Iterator[Prepared]:
     """Raises an `InputError` before the first one if the dataset cannot be used."""
     needs.require(dataset, needs.THERMAL)
     dataset = with_true_wavenumbers(dataset)
@@ -189,7 +191,11 @@ def prepared_pixels(dataset: xr.Dataset, recipe: ThermalRecipe) -> Iterator[Prep
     }
     return (
         _prepare(
-            recipe, channels, row, places.take(np.array(row)), {k: v[row] for k, v in given.items()}
+            recipe,
+            channels,
+            first_row + row,
+            places.take(np.array(row)),
+            {k: v[row] for k, v in given.items()},
         )
         for row in range(count)
     )

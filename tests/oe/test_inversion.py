@@ -7,7 +7,6 @@ from scipy.optimize import least_squares
 
 from gomosjax import load_recipe
 from gomosjax._base.xla_hints import cosine_and_sine
-from gomosjax.occultation.photometer_correction import _squared
 from gomosjax.occultation.simulation.scintillation import isotropic_correlation
 from gomosjax.occultation.spectral_inversion import Spectrum, first_guess, fit_spectrum
 from gomosjax.oe.implicit_covariances import CorrelatedCovariance, DampedWave, DiagonalCovariance
@@ -103,12 +102,6 @@ def test_correlated_covariance_equals_the_dense_one_without_its_masked_samples()
     left = rows[:, kept]
     assert_allclose(ours.weigh(jnp.asarray(rows)), left @ np.linalg.solve(dense, left.T), rtol=1e-8)
     assert_allclose(ours.project(jnp.asarray(rows * kept)), left @ dense @ left.T, rtol=1e-10)
-
-
-@pytest.mark.parametrize("reach", [32, 33])
-def test_banded_square_of_the_high_pass_equals_the_dense_one(reach):
-    matrix = np.triu(np.tril(np.random.default_rng(0).normal(size=(150, 150)), 5), -reach)
-    assert_allclose(jax.jit(_squared)(matrix), matrix @ matrix, atol=1e-12)
 
 
 def test_damped_wave_stays_near_the_bessel_form(measured):

@@ -29,6 +29,8 @@ from gomosjax.physics.atmosphere.tropopause import tropopause_altitude_km
 
 _LEAST_PIXELS = 50
 _ALIGNMENT_BYTES = 64
+_DENSELY_SAMPLED = (112, 224)
+"""Beyond so many rays they lie under 1 km and 0.5 km apart, and need fewer steps between them."""
 
 
 class Prepared(NamedTuple):
@@ -171,6 +173,7 @@ def prepare(level1b: xr.Dataset, recipe: OccultationRecipe) -> Prepared:
         prior_cm3=np.reshape(prior_cm3, (-1, ALTITUDE_KM.size)),
         least_air_sigma=_least_air_sigma(view, recipe),
         reference_share=reference_share[spectrum_rows],
+        subdivisions=np.zeros(3 - np.searchsorted(_DENSELY_SAMPLED, count)),
         field_of_view_km=np.float64(instrument.field_of_view_km) if sun else None,
     )
     return Prepared(occultation, view)

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._driver.algorithm import Job
+from gomosjax._driver.algorithm import Algorithm, Job
 from gomosjax._driver.batches import Work
 from gomosjax._driver.programs import Program
 from gomosjax._driver.sources import Source
@@ -20,7 +20,7 @@ from gomosjax.occultation.temperature.function import TemperatureFunction
 from gomosjax.occultation.temperature.photometers import from_photometers
 from gomosjax.occultation.temperature.product import temperature_row
 from gomosjax.occultation.temperature.recipe import TemperatureRecipe
-from gomosjax.occultation.temperature.retrieval import Diagnostics, retrieve_temperature
+from gomosjax.occultation.temperature.retrieval import retrieve_temperature
 from gomosjax.occultation.temperature.soundings import from_pointing, from_table
 from gomosjax.oe.retrieved import Result
 
@@ -36,9 +36,10 @@ def _rows(table: xr.Dataset) -> list[xr.Dataset]:
     return [table.isel(time=row) for row in range(table.sizes["time"])]
 
 
-class TemperatureAlgorithm:
+class TemperatureAlgorithm(Algorithm):
     measurement_name = "occultation"
     inputs_per_task = 8
+    seconds_per_mb = 0.02
     function_type = TemperatureFunction
 
     def __init__(self, recipe: TemperatureRecipe, covariance: bool = False) -> None:
@@ -50,7 +51,7 @@ class TemperatureAlgorithm:
 
     @property
     def program(self) -> Program:
-        return Program(retrieve_temperature, self.recipe, (Diagnostics,))
+        return Program(retrieve_temperature, self.recipe)
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
         instrument = self.recipe.instrument
