@@ -22,7 +22,7 @@ _COMPILED = [
     "occultation.spectral_inversion", "occultation.two_step", "occultation.vertical_inversion",
     "occultation.spectral_model", "occultation.one_step", "occultation.one_step_state",
     "occultation.shared_errors", "occultation.shared_fit", "occultation.two_step_profiles",
-    "occultation.scintillation_strength",
+    "occultation.scintillation_strength", "occultation.ray_fits",
     "occultation.elements", "nadir.forward_model", "nadir.direct_fit", "nadir.elements",
     "nadir.retrieval", "nadir.results", "nadir.opera", "nadir.ral", "nadir.godfit", "nadir.doas",
     "limb.single_image", "limb.tomography", "limb.aerosol", "limb.air", "limb.inputs",
@@ -59,9 +59,12 @@ def pytest_terminal_summary(terminalreporter):
 @pytest.fixture(autouse=True)
 def _room_for_compiled_code():
     """Each compiled kernel takes memory maps, and Linux ends a process that needs over 65,000."""
+    from gomosjax._driver.executables import executable
+
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+        executable.cache_clear()
 
 
 @pytest.fixture

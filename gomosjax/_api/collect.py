@@ -14,7 +14,7 @@ from gomosjax._base.errors import InputError
 from gomosjax._driver.sources import FAILED_INPUTS, Inputs, Progress, Sources, check_output
 from gomosjax._files import gridded
 from gomosjax._files.concatenation import form_of, stack
-from gomosjax._files.conventions import OZONE_DENSITY, label, quantity
+from gomosjax._files.conventions import OZONE_DENSITY, OZONE_UNITS, label, quantity
 from gomosjax._files.flags import is_ours
 from gomosjax._files.lazy import in_memory
 from gomosjax._files.limits import with_nan_for_fills
@@ -38,7 +38,7 @@ from gomosjax._files.products import (
 )
 from gomosjax._files.spool import Spool
 from gomosjax._files.times import to_datetime
-from gomosjax.validation.quantities import Quantity, to_quantity
+from gomosjax.validation.quantities import Quantity, ozone_name, to_quantity
 from gomosjax.validation.readers.harmoz import GRIDS, as_harmoz, in_harmoz_units
 from gomosjax.validation.regridding import regrid
 from gomosjax.validation.rows import LAZILY, in_pieces, pieces
@@ -78,6 +78,14 @@ class _Collector:
             raise InputError(
                 f"{clashes[0]} has other units, meanings or dimensions than earlier inputs"
             )
+        # Rows that gave their ozone in another form would be taken for empty ones.
+        if OZONE_UNITS.keys() & own.keys():
+            own["ozone"] = first = self.forms.get("ozone", ozone_name(rows))  # type: ignore[assignment]
+            if first not in rows:
+                raise InputError(
+                    f"it has {ozone_name(rows)}, but the first input {first}; "
+                    "convert them with a quantity"
+                )
         forms |= own
         if "source_product" in rows:
             return rows

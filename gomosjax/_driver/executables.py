@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import secrets
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -102,6 +103,9 @@ class Executable:
         self.name, self._entry, self._forms = name, entry, forms
         self._options = _quicker_options()
         self._function = function
+        # Code that comes from JAX's own cache cannot be stored again. A name of its own keeps
+        # this from being found there, and lets us delete the copy that JAX makes.
+        self._mark = f"gomosjax{secrets.token_hex(8)}"
         if entry and (content := entry.read()):
             skeleton, _, code = content.partition(b"\n")
             self._set_result(json.loads(skeleton))
@@ -120,7 +124,7 @@ class Executable:
             self._set_result(_skeleton(result))
             return jax.tree.leaves(result)
 
-        flat.__name__ = self.name
+        flat.__name__ = f"{self.name}_{self._mark}" if self._entry else self.name
         with jax.enable_x64(True):
             return jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*form) for form in self._forms))
 
@@ -143,6 +147,8 @@ class Executable:
                 compiled = lowered.compile(self._options)
                 code = serialize_executable.serialize(compiled)[0]
                 self._entry.write(json.dumps(self._skeleton).encode() + b"\n" + code)
+                for copy in self._entry.path.parents[1].glob(f"jit_*_{self._mark}-*"):
+                    copy.unlink(missing_ok=True)
                 return compiled
 
     def wait(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.flags import RULE
+from gomosjax._files.flags import RULE, usable_value
 
 
 def form_of(variable: xr.Variable) -> tuple[object, ...]:
@@ -79,6 +79,8 @@ def _stack_variable(
         )
     dtype = np.result_type(*(part.dtype for part in parts.values()))
     values = blank((rows[-1], *(sizes[dim] for dim in dims)), dtype)
+    if RULE in widest.attrs:
+        values[...] = usable_value(widest)
     for index, part in parts.items():
         inside = [slice(part.sizes[dim]) for dim in dims]
         values[slice(*rows[index : index + 2]), *inside] = part.transpose(..., *dims).values

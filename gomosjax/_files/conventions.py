@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from gomosjax._base.errors import InputError
-from gomosjax._files.units import converted, scale_between
+from gomosjax._files.units import converted, is_per_cent, scale_between
 
 KERNEL_DIMENSION = "vertical_2"
 """The second axis of kernels and covariances; xarray cannot repeat a dimension as HARP does."""
@@ -149,6 +149,8 @@ def scale_of(dataset: xr.Dataset, name: str, units: str) -> float:
     variable = dataset.variables[name]
     given = variable.attrs.get("units")
     scale = scale_between(str(given), units)
+    if name.startswith("O3_") and is_per_cent(given) and units != "1":
+        scale = None  # of the value, and not of the air
     if scale is None or variable.dtype.kind not in "fiu":
         stated = f"the units {given!r}" if given else "no units"
         raise InputError(f"{name} has {stated}; it must be numbers in {units} or a multiple")

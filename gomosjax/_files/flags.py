@@ -13,6 +13,8 @@ import xarray as xr
 from gomosjax._base.errors import InputError
 
 RULE, _UNKNOWN = "usable_values", "unknown"
+GAP = "value_if_missing"
+"""The attribute that keeps the declared fill of a flag, which cannot hold NaN."""
 _SYNTAX = "codes like 0,1, a bound like >50, bits that must be clear like clear:5, or any"
 _BOUNDS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _SCORE = "51-100"
@@ -62,10 +64,10 @@ def _declared(flags: xr.Variable) -> str | None:
     """By CF's attributes, if they call some value good."""
     meanings = str(flags.attrs.get("flag_meanings", "")).split()
     codes = np.ravel(flags.attrs.get("flag_values", ()))
-    if codes.size != len(meanings) or "flag_masks" in flags.attrs:
+    if codes.size != len(meanings) or codes.dtype.kind not in "fiu" or "flag_masks" in flags.attrs:
         return None
     good = [code for code, word in zip(codes, meanings, strict=True) if _GOOD_WORDS.fullmatch(word)]
-    return ",".join(map(str, good)) or None
+    return ",".join(f"{code:.0f}" for code in good) or None
 
 
 def rule_of(dataset: xr.Dataset, name: str) -> str:
@@ -80,17 +82,20 @@ def rule_of(dataset: xr.Dataset, name: str) -> str:
                 return "clear:255" if (name, pattern) == ("validity", _BY_PRODUCT[0][0]) else rule
     if description == _OMI_TOTALS:  # of OMI's two, only OMDOAO3 has an uncertainty
         return "0" if name.replace("_validity", "_uncertainty") in dataset else _OMTO3
-    return "0" if is_ours(dataset) else _UNKNOWN
+    # A flag that a user makes for us is 0 or 1. Any other values may be anyone's.
+    is_plain = is_ours(dataset) and np.isin(flags.values, (0, 1)).all()
+    return "0" if is_plain or "recipe" in dataset.attrs else _UNKNOWN
 
 
 def with_rules(dataset: xr.Dataset, for_unknown: str | None = None) -> xr.Dataset:
-    """With the rule written on each flag that is not ours."""
+    """With the rule written on each flag that is not ours, or whose meaning the user has given."""
     changes = {}
     for name in map(str, filter(is_flag, dataset.variables)):
         flags, rule = dataset.variables[name], rule_of(dataset, name)
-        rule = for_unknown or rule if rule == _UNKNOWN else rule
-        is_foreign = RULE in flags.attrs or not is_ours(dataset)
-        if is_foreign and "0 if good" not in str(flags.attrs.get("description")):
+        is_said = "0 if good" in str(flags.attrs.get("description"))
+        is_assumed = rule == "0" and not flags.attrs and is_ours(dataset)
+        rule = for_unknown if for_unknown and (rule == _UNKNOWN or is_assumed) else rule
+        if not is_said and (for_unknown or RULE in flags.attrs or not is_ours(dataset)):
             changes[name] = flags.copy(deep=False)
             changes[name].attrs = flags.attrs | {RULE: rule}
     return dataset.assign(changes) if changes else dataset
@@ -138,4 +143,13 @@ def flagged(dataset: xr.Dataset, name: str) -> xr.Variable:
     values = flags.values
     if rule == _SCORE and values.dtype.kind == "f" and not (values > 1).any():
         values = 100 * values  # as the score is before HARP scales it
-    return xr.Variable(flags.dims, ~parse_rule("any" if rule == _UNKNOWN else rule)(values))
+    rejected = ~parse_rule("any" if rule == _UNKNOWN else rule)(values)
+    return xr.Variable(flags.dims, rejected | (values == flags.attrs.get(GAP, np.nan)))
+
+
+def usable_value(flags: xr.Variable) -> int:
+    """One that the flag accepts, for rows that join it from a file without it."""
+    candidates = np.array([0, 100, *range(1, 128)])
+    if (rule := str(flags.attrs.get(RULE, _UNKNOWN))) == _UNKNOWN:
+        return 0
+    return int(candidates[parse_rule(rule)(candidates).argmax()])

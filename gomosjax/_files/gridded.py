@@ -130,7 +130,7 @@ def _period(dataset: xr.Dataset, time: np.ndarray, days: np.ndarray | None) -> s
             f"{MONTHLY}"
         )
     step_days = np.diff(np.sort(time)).min() / np.timedelta64(1, "D")
-    if 13 <= step_days <= 17 or (step_days > 300 and time.size > 2):
+    if 13 <= step_days <= 17 or (time.size > 2 and (step_days > 300 or 5 <= step_days < 27)):
         raise InputError(
             f"its times lie {step_days:.0f} days apart; a record is of days or months, and if it "
             f"is one, give it an attribute {PERIOD} of {DAILY} or {MONTHLY}"

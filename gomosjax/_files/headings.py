@@ -5,17 +5,20 @@ history, sets nothing; but if it disagrees with a statement, the matter is left 
 """
 
 import re
+from itertools import takewhile
 
-_IN_PASSING = re.compile(
+_CITATION = re.compile(
     r"et al\b|\bdoi\b|\b(19|20)\d\d\b(?![.,]\d| ?(nm|cm|k\b|å|ang))|^\W*(source|ref\w*|cit\w+)\b"
-    r"|resol|fwhm|\bsteps?\b|spacing|sampl|interval|uncertain|accura|precis|error|noise|limit"
+)
+_REMARK = re.compile(
+    r"resol|fwhm|\bsteps?\b|spacing|sampl|interval|uncertain|accura|precis|error|noise|limit"
     r"|\bpeak|maxim|origin|previous|former|earlier|\bsee\b|\bcf\b|compar|unlike|\bnot\b|\balso\b"
-    r"|available|normali[sz]|scaled to|relative to|convert|\bshould\b"
+    r"|available|\brecorded|\bto get|\bdivide|\bmultiply|detector|lamp|\bbath|\bbuffer|normali[sz]|scaled to|relative to|convert|\bshould\b"
 )
 _WAVELENGTH_WORDS = {
     "nm": r"nm|nanomet\w+",
     "um": r"[uµμ]m|microns?|micromet\w+",
-    "angstrom": r"[aå]ngstr\w+|å",
+    "angstrom": r"[aå]ngstr\w+|å|(?<=[(\[])a(?=[)\]])",
     "cm-1": r"cm\^?-1|1/cm",
 }
 _ANY_WAVELENGTH = rf"wavel\w*|waven\w*|lamb?da|{'|'.join(_WAVELENGTH_WORDS.values())}"
@@ -23,6 +26,7 @@ _POWER_OF_TEN = r"(?:\b1[.,]?0*e|\b10\^|\b10\*\*|\b10(?=-))(-\d+)"
 _AREA = rf"(?:{_POWER_OF_TEN}\s*)?(?<![a-z])(c?m)(?:\^|\*\*)?([25])(?!\d)"
 _MEDIUM = r"(?<![a-z])(air|vac)(?:uum)?(?![a-z]|.broad)"
 _KELVIN = r"(?<![\d.])(\d{2,4}(?:[.,]\d\d?)?)\s*k(?![a-z])"
+_CELSIUS = r"temp.*\d ?(°|deg\w* ?)?c(elsius)?\b"
 _COLUMN = re.compile(r"\bcol(?:umn|\.)?\s*#?(\d+)|\b(\d+)(?:st|nd|rd|th) col")
 
 
@@ -38,13 +42,11 @@ def _media(line: str, strictly: bool) -> set[str]:
 
 
 def _wavelength_units(line: str) -> set[str]:
-    """A unit after a number belongs to that number, unless the two ends of a range are given."""
-    is_range = re.search(r"(wavel|waven|range).*\d\s*(-|to)\s*\d", line)
-    after = "" if is_range else r"(?<!\d)(?<!\d )"
+    """A unit after a number belongs to that number."""
     return {
         unit
         for unit, word in _WAVELENGTH_WORDS.items()
-        if re.search(rf"(?<![^\W\d_]){after}({word})(?![^\W_])", line)
+        if re.search(rf"(?<![^\W\d_])(?<!\d)(?<!\d )({word})(?![^\W_])", line)
     }
 
 
@@ -75,7 +77,7 @@ def _temperatures(statements: list[str], lines: list[str], count: int) -> set[tu
         kelvins, numbered = _kelvins(line), _COLUMN.findall(line)
         if len(kelvins) == len(numbered) == 1:
             by_column.setdefault(int("".join(numbered[0])), set()).update(kelvins)
-        elif len(kelvins) == count and _lists_columns(line, count):
+        elif len(kelvins) == count and "range" not in line and _lists_columns(line, count):
             found.add(kelvins)
     if by_column:
         numbers = sorted(by_column)
@@ -83,13 +85,24 @@ def _temperatures(statements: list[str], lines: list[str], count: int) -> set[tu
             return set()
         found.add(tuple(by_column[number].pop() for number in numbers))
     mentioned = {kelvins for line in lines if len(kelvins := _kelvins(line)) == count}
+    # The labels of the columns may hold the same numbers without their unit, as in xs294.
+    labels = tuple(map(float, re.findall(r"(?<![\d.])[1-3]\d\d(?![\d.])", "".join(lines[-1:]))))
+    mentioned |= {labels for kelvins in found if sorted(kelvins) == sorted(labels)}
+    if any(re.search(_CELSIUS, line) for line in statements):
+        return set()
     return found and found | mentioned
+
+
+def _without_remarks(line: str) -> str:
+    """A remark takes the rest of its line with it, and a citation all of it."""
+    clauses = re.split(r"(?<=[,;])(?=\s)", "" if _CITATION.search(line) else line)
+    return "".join(takewhile(lambda clause: not _REMARK.search(clause), clauses))
 
 
 def stated_facts(heading: list[str], columns: int) -> dict[str, str]:
     """The medium, the units and the temperatures, each where it is stated beyond doubt."""
     lines = [line.lower().replace("²", "2") for line in heading]
-    statements = [line for line in lines if not _IN_PASSING.search(line)]
+    statements = list(map(_without_remarks, lines))
     media = set().union(*(_media(line, strictly=True) for line in statements))
     found = {
         "medium": media and media.union(*(_media(line, strictly=False) for line in lines)),

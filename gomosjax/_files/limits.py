@@ -24,6 +24,11 @@ AIR_LIMITS = {
 _NINES = [10.0**digits - less for digits in range(2, 10) for less in (1, 0.1, 0.01, 0.001)]
 _FILLS = np.array([*_NINES, 32767, 32768, 65535, 90000, 2**31 - 1, 2**31])
 _HUGE = 1e29
+_LEAST_POSITIVE_FILL = {
+    ("temperature", "K"): 999,
+    ("altitude", "km"): 999,
+    ("altitude", "m"): 99999,
+}
 _LEAST_REPEATS = 3
 _MOST_IMPOSSIBLE_SHARE = 0.05
 
@@ -53,7 +58,23 @@ def fills_of(name: str, variable: xr.Variable) -> np.ndarray:
         return np.zeros(variable.shape, bool)
     if "covariance" in name:  # the square of a density is vast
         return is_fill(variable.values) & (np.abs(variable.values) < _HUGE)
-    return is_fill(variable.values, 999 if name.startswith("O3_") else np.inf)
+    values, units = np.asarray(variable.values, float), str(variable.attrs["units"])
+    if name == "pressure" and "vertical" in variable.dims:
+        stray = _is_spike(values, variable.dims.index("vertical"))
+        return is_fill(values) | (is_fill(values, 999) & stray)
+    # 99.0 may be a measurement, as of the total in the ozone hole.
+    least = 99.9 if name.startswith("O3_") else _LEAST_POSITIVE_FILL.get((name, units), np.inf)
+    return is_fill(values, least - 1e-4)
+
+
+def _is_spike(pressure: np.ndarray, axis: int) -> np.ndarray:
+    """Whether a level's pressure is far above those of both its neighbours, or of its only one."""
+    beside = np.pad(
+        np.moveaxis(pressure, axis, -1),
+        [(0, 0)] * (pressure.ndim - 1) + [(1, 1)],
+        constant_values=np.nan,
+    )
+    return pressure > 2 * np.moveaxis(np.fmax(beside[..., :-2], beside[..., 2:]), -1, axis)
 
 
 def with_nan_for_fills(dataset: xr.Dataset) -> xr.Dataset:
@@ -75,7 +96,7 @@ def possible(
 ) -> np.ndarray:
     """With NaN for fills and for a few impossible values. Many mean a wrong column or unit."""
     outside = (values < bounds[0]) | (values > bounds[1])
-    fills = is_fill(values) | (outside & is_fill(values, 0))
+    fills = is_fill(values) | (outside & (is_fill(values, 0) | np.isin(values, (-1, -9))))
     if (np.isfinite(values) & ~outside).any():
         fills |= outside & repeats(values) & (np.unique(values[outside & ~fills]).size <= 2)
     wrong = outside & ~fills

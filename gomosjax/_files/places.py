@@ -23,13 +23,17 @@ def corners_of(rows: xr.Dataset) -> Float[np.ndarray, "row 2 4"]:
     return np.broadcast_to(np.nan, (count, 2, 4))
 
 
+def _within_a_turn(degrees: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(degrees) <= 360, degrees, np.nan)
+
+
 def _at_reference_level(rows: xr.Dataset, values: np.ndarray) -> Float[np.ndarray, " row"]:
     """Of a coordinate that changes along a profile, the value nearest 30 km or its middle."""
     shape = rows.sizes["time"], rows.sizes["vertical"]
     off = np.abs(np.arange(shape[1]) - shape[1] / 2)
     if "altitude" in rows and rows.altitude.dims[-1:] == ("vertical",):
         off = np.abs(values_in(rows, "altitude", "m") - REFERENCE_ALTITUDE_M)
-    values = np.broadcast_to(np.where(np.abs(values) <= 360, values, np.nan), shape)
+    values = np.broadcast_to(values, shape)
     nearest = np.where(np.isnan(values), np.inf, np.nan_to_num(off, nan=1e9)).argmin(axis=1)
     return values[np.arange(shape[0]), nearest]
 
@@ -54,7 +58,7 @@ class Places(NamedTuple):
         if (
             clock is None
             or rows[clock].dtype.kind != "M"
-            or rows[clock].dims not in ((), ("time",))
+            or not set(rows[clock].dims) <= {"time", "vertical"}
             or "time" not in rows.dims
         ):
             raise InputError("it has no datetime, in units like 'seconds since 2000-01-01'")
@@ -66,7 +70,9 @@ class Places(NamedTuple):
             else name
             for name in ("latitude", "longitude")
         ]
-        north, east = (column(name, values_in(rows, name, "degree")) for name in names)
+        north, east = (
+            column(name, _within_a_turn(values_in(rows, name, "degree"))) for name in names
+        )
         seconds = column(clock, to_seconds(rows[clock].values))
         sound = (np.abs(north) <= 90) & (np.abs(east) <= 360) & np.isfinite(seconds)
         return cls(*np.where(sound, [seconds, north, east], np.nan), corners_of(rows))  # type: ignore[call-arg]

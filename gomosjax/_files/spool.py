@@ -13,6 +13,7 @@ import xarray as xr
 
 from gomosjax._base.errors import InputError
 from gomosjax._files.concatenation import blank, stack
+from gomosjax._files.flags import RULE, usable_value
 from gomosjax._files.lazy import RowArray, Rows
 
 _BLOCK_BYTES = 4_000_000
@@ -51,12 +52,14 @@ class _Store:
 class _Array(RowArray):
     def __init__(self, name: Hashable, store: _Store, blocks: list[_Block], *layout: Any) -> None:
         super().__init__(*layout)
+        self.if_absent: int | None = None
         self.name, self.store, self.blocks = name, store, blocks
 
     def stored(self, place: int, rows: slice) -> np.ndarray:
         count, offsets = self.blocks[place]
         if self.name not in offsets:
-            return blank((count, *self.shape[1:]), self.dtype)[rows]
+            values = blank((count, *self.shape[1:]), self.dtype)[rows]
+            return values if self.if_absent is None else np.full_like(values, self.if_absent)
         values = self.store.get(offsets[self.name])
         if values.ndim < len(self.shape):  # it was the same in all rows of this block
             values = np.broadcast_to(values, (count, *values.shape))
@@ -104,5 +107,6 @@ class Spool:
         for name, first in self._layout[0].variables.items():
             layout = (rows.row.size, *first.shape[1:]), first.dtype, rows
             array = _Array(name, self._store, self._blocks, *layout)
+            array.if_absent = usable_value(first) if RULE in first.attrs else None
             variables[name] = array.variable(first) if "time" in first.dims else first
         return xr.Dataset(variables, attrs=self._layout[0].attrs)

@@ -18,7 +18,7 @@ _SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 _ORIGIN = re.compile(
     r"(?P<date>\d{4}-\d\d?-\d\d?|1-1-1)"
     r"(?:[t ]\s*(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d+)?))?)?)?"
-    r"\s*(?:z|utc?|gmt)?\s*(?P<zone>(?:(?<=\s)|[-+])\d\d?(?::?\d\d)?)?",
+    r"\s*(?:z|utc?|gmt)?\s*(?P<zone>(?:(?<=:\d\d )|[-+])\d\d?(?::?\d\d)?)?",
     re.IGNORECASE | re.ASCII,
 )
 

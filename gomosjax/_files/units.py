@@ -27,10 +27,12 @@ _DEFINITIONS = (
 _PHRASES = (
     (r"^W/m\^2\.sr\.m\^-1$", "W/(m2 sr m-1)"),  # HARP's IASI means this, though it lacks brackets
     (r"(?i)^deg(ree)?s?[ _]?(north|east|n|e)$", "degree"),
-    (r"(?i)^(°|deg(ree)?s?\.?)?[ _]?(c|celsius)$", "degC"),
+    (r"(?i)^([°º]|deg(ree)?s?\.?)?[ _]?(c|celsius)$", "degC"),
     (r"(?i)^(°|deg(ree)?s?\.?)?[ _]?(k|kelvin)$", "K"),
     (r"(?i)\bdobson units?\b", "DU"),
     (r"(?i)\bmb\b", "mbar"),  # not the millibarn
+    (r"(?i)^nb$", "nbar"),
+    (r"(?i)^(k?m) ?a\.?s\.?l\.?$", r"\1"),
     (r"(?i)\bper\b", "/"),
     (r"^°$", "degree"),
     (r"#", "count"),
@@ -75,9 +77,13 @@ def _word(word: str) -> _Unit:
     from pint import PintError
 
     try:
-        root = _registry().Quantity(1.0, _registry().get_name(word)).to_root_units()
+        zero, root = (
+            _registry().Quantity(n, _registry().get_name(word)).to_root_units() for n in (0.0, 1.0)
+        )
     except PintError:
         raise ValueError(word) from None
+    if zero.magnitude:  # as Fahrenheit has
+        raise ValueError(word)
     powers = dict(root.unit_items())
     powers.pop("count", None)
     return _Unit(root.magnitude * AVOGADRO ** powers.pop("mole", 0), powers)
@@ -120,7 +126,7 @@ def _parsed(text: str) -> _Unit | None:
         unit, end = _product(text := _spelt_out(text).replace("degC", "K"))
     except (ValueError, ArithmeticError):
         return None
-    if not unit.powers and re.search(r"(?<![a-z])[kmuµn]?g(?![a-z])", text):
+    if not unit.powers and re.search(r"(?<![a-z])[kmuµn]?g(?![a-z])|gram", text):
         unit = unit._replace(powers={"a ratio of masses, and not of volumes": 1})
     return unit if end == len(text) and 0 < unit.size < math.inf else None
 
@@ -139,6 +145,10 @@ def _factor(given: str, wanted: str) -> float | None:
 
 def _zero_k(units: str) -> float:
     return 273.15 if _spelt_out(units[:_LONGEST]) == "degC" else 0.0
+
+
+def is_per_cent(units: object) -> bool:
+    return str(units).strip().lower() in ("%", "percent", "per cent")
 
 
 def scale_between(given: str, wanted: str) -> float | None:

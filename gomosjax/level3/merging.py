@@ -72,7 +72,9 @@ def _gridded(name: str, sources: Sources, opened: Iterable[tuple[Source, xr.Data
         except InputError as error:
             sources.fail(f"{source.name}: {error}")
     sources.report(len(parts))
-    return Series(name, parts)
+    series = Series(name, parts)
+    sources.removed.update(series.removed())
+    return series
 
 
 def _series(name: str, sources: Sources, recipe: MergeRecipe, like: Series | None) -> Series:

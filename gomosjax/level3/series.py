@@ -1,5 +1,6 @@
 """One sensor's record, which may lie in many files, and the sums that all merges use."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from gomosjax._files import gridded
-from gomosjax._files.conventions import OZONE_UNITS, label, values_in
+from gomosjax._files.conventions import OZONE_COLUMN, OZONE_UNITS, label, values_in
 from gomosjax._files.limits import OZONE_LIMITS, TOTAL_DU, fills_of, without_fills
+from gomosjax._files.netcdf import row_blocks
+from gomosjax._files.units import scale_between
 
 
 class Block(NamedTuple):
@@ -28,6 +31,28 @@ class Series:
         self._times = [part.time.values for part in parts]
         self.time = np.sort(np.concatenate(self._times))
         self.has_counts = all("count" in part for part in parts)
+
+    def _is_impossible(self, values: np.ndarray) -> np.ndarray:
+        least, most = OZONE_LIMITS.get(self.key, (-np.inf, np.inf))
+        if self.key == OZONE_COLUMN and not {"altitude", "pressure"} & set(self.first.dims):
+            least, most = TOTAL_DU
+        return (values < least) | (values > most)
+
+    def removed(self) -> Counter[str]:
+        """The cells that are left out, by cause."""
+        counts: Counter[str] = Counter()
+        for part in self.parts:
+            for rows in row_blocks(stored := part.variables[self.key]):
+                own = stored[rows].compute()
+                fills, scale = (
+                    fills_of(self.key, own),
+                    scale_between(str(own.attrs.get("units")), str(self.units)),
+                )
+                counts["fill_value"] += int(fills.sum())
+                counts["impossible_value"] += int(
+                    (self._is_impossible((scale or 1) * own.values) & ~fills).sum()
+                )
+        return counts
 
     def at(self, time: np.ndarray, latitudes: slice = slice(None)) -> Block:
         """At increasing times, and missing at those that it lacks."""
@@ -53,10 +78,7 @@ class Series:
                         own[name].values if same else values_in(xr.Dataset(own), name, self.units)
                     )
                     values[here] = np.where(fills_of(name, own[name]), np.nan, found)
-        is_total = self.units == "DU" and not {"altitude", "pressure"} & set(self.first.dims)
-        least, most = TOTAL_DU if is_total else OZONE_LIMITS.get(self.key, (-np.inf, np.inf))
-        if self.key in OZONE_LIMITS:
-            block.value[(block.value < least) | (block.value > most)] = np.nan
+        block.value[self._is_impossible(block.value)] = np.nan
         error = np.where(block.error < 0, np.nan, block.error)
         return Block(without_fills(block.value), without_fills(error), np.fmax(block.counts, 0))
 

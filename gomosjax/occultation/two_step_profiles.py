@@ -86,8 +86,8 @@ def profiles_of(
     def invert(each: tuple[VerticalInversion, Array]) -> tuple[Retrieved, Array]:
         inversion, k = each
         noise = jnp.diag(variance[:, k]) + reference_covariance(variance[:, k], share)
-        profile = inversion.invert(paths, value[:, k], noise + (k == aerosol) * grey, good)
         gain = inversion.gain(paths, good)
+        profile = inversion.invert(paths, value[:, k], noise + (k == aerosol) * grey, good, gain)
         response, uncorrected = gain @ shared.response[:, k], gain @ shared.uncorrected[:, k]
         return profile._replace(
             covariance=profile.covariance

@@ -78,8 +78,9 @@ class VerticalInversion(NamedTuple):
         columns: Float[Array, " ray"],
         covariance: Float[Array, "ray ray"],
         good: Bool[Array, " ray"],
+        gain: Float[Array, "level ray"] | None = None,
     ) -> Retrieved:
-        gain = self.gain(paths, good)
+        gain = self.gain(paths, good) if gain is None else gain
         kernel = gain @ (self.shape_column[:, None] * self.kernel / self.level_shape[None, :])
         covariance = jnp.where(good[:, None] & good[None, :], covariance, 0.0)
         return Retrieved(

@@ -17,8 +17,8 @@ from gomosjax._files.conventions import (
 )
 from gomosjax._files.coordinates import with_coordinates_like, without_coordinates
 from gomosjax._files.encodings import with_decoded_variables
-from gomosjax._files.limits import with_nan_for_fills
-from gomosjax._files.units import scale_between
+from gomosjax._files.limits import with_nan_for_fills, without_fills
+from gomosjax._files.units import is_per_cent, scale_between
 from gomosjax.physics.atmosphere.background import BOLTZMANN_PA_CM3_PER_K
 
 Quantity = Literal[
@@ -165,5 +165,23 @@ def to_quantity(profiles: xr.Dataset, quantity: Quantity) -> xr.Dataset:
     return with_coordinates_like(given, profiles)
 
 
+def with_absolute_errors(rows: xr.Dataset) -> xr.Dataset:
+    """Some products give an uncertainty in per cent of its value."""
+    changes = {}
+    for name, error in rows.variables.items():
+        stem, is_error, _ = str(name).partition("_uncertainty")
+        if (
+            is_error
+            and stem in OZONE_UNITS.keys() & rows.keys()
+            and is_per_cent(error.attrs.get("units"))
+        ):
+            value, share = rows.variables[stem], error.copy(data=without_fills(error.values, 999))
+            changes[name] = abs(value) * share / 100
+            changes[name].attrs = error.attrs | {"units": value.attrs.get("units")}
+    return rows.assign(changes) if changes else rows
+
+
 def in_order(rows: xr.Dataset) -> xr.Dataset:
-    return rows.transpose("time", "vertical", KERNEL_DIMENSION, ..., missing_dims="ignore")
+    return with_absolute_errors(rows).transpose(
+        "time", "vertical", KERNEL_DIMENSION, ..., missing_dims="ignore"
+    )

@@ -75,7 +75,7 @@ def _impossible(rows: xr.Dataset, name: str) -> np.ndarray:
     if name == OZONE_RATIO:
         most = np.where(_rough_km(rows, ozone) < _UP_TO_KM, _MOST_PPMV, most)  # type: ignore[assignment]
     error = _like(_in_units(rows, f"{name}_uncertainty", units), ozone)
-    slack = _NOISE_SIGMAS * np.fmax(error, 0)
+    slack = np.minimum(_NOISE_SIGMAS * np.fmax(error, 0), OZONE_LIMITS[name][1] / 2)
     return (ozone.values < least - slack) | (ozone.values > most + slack)
 
 

@@ -15,7 +15,7 @@ from runs import assert_same_results, finish, start, with_devices, write_night
 import gomosjax
 from gomosjax._base.xla_hints import map_used
 from gomosjax._driver.batches import Work, run_in_batches
-from gomosjax._driver.programs import batch_for
+from gomosjax._driver.programs import BLOCK, Launcher, Program, batch_for
 
 
 class Doubler:
@@ -74,7 +74,9 @@ def test_rays_are_mapped_alike_on_other_devices(monkeypatch):
 
 
 ROOTS = """
-import jax, numpy as np
+import os, jax, numpy as np
+from gomosjax._files import cache
+{before}
 from gomosjax._driver.batches import Work, run_in_batches
 from gomosjax._driver.programs import Launcher, Program
 
@@ -87,14 +89,16 @@ def root(recipe, tables, square):
 
 two = np.float64(2)
 jobs = ((n, Work(two, np.float64(n * n))) for n in range(1, 8))
-results = list(run_in_batches(Launcher(Program(root, {recipe}, ()), {size}), jobs))
+results = list(run_in_batches(Launcher(Program(root, {recipe}), {size}), jobs))
 assert all(abs(value - 2 * {recipe} * n) < 1e-6 for n, (value, _) in results)
+assert not jax.config.jax_enable_x64
+assert jax.config.jax_compilation_cache_dir == os.environ.get("JAX_COMPILATION_CACHE_DIR")
 print(*(device for _, (_, device) in results))
 """
 
 
-def roots(environment, recipe=1, size=None):
-    command = [sys.executable, "-c", ROOTS.format(recipe=recipe, size=size)]
+def roots(environment, recipe=1, size=None, before=""):
+    command = [sys.executable, "-c", ROOTS.format(recipe=recipe, size=size, before=before)]
     return subprocess.check_output(command, env=environment, text=True).splitlines()
 
 
@@ -103,13 +107,49 @@ def test_batch_is_shared_among_devices():
 
 
 def test_later_run_does_not_trace_unless_its_program_is_new_or_damaged(tmp_path):
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     assert "traced" in roots(environment) and "traced" not in roots(environment)
-    (kept,) = tmp_path.glob("*.traced")
+    (kept,) = tmp_path.glob("programs/*.xla")
+    assert not list(tmp_path.glob("*root*"))  # JAX's own copy
     assert "traced" not in roots(environment, recipe=3)  # a number is an argument of the program
-    assert "traced" in roots(environment, size=2)
+    assert "traced" in roots(environment | {"XLA_FLAGS": "--xla_cpu_max_isa=AVX"})
     os.truncate(kept, kept.stat().st_size - 8)
+    assert "traced" in roots(environment) and "traced" not in roots(environment)
+    (tmp_path / "programs").chmod(0o777)
     assert "traced" in roots(environment)
+
+
+def test_python_keeps_programs_and_leaves_the_settings_of_jax_alone(tmp_path):
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    assert "traced" in roots(environment) and "traced" not in roots(environment)
+    assert "traced" in roots(environment | {"JAX_ENABLE_COMPILATION_CACHE": "false"})
+    assert "traced" in roots(environment, before="cache.processor_name = lambda: 'another'")
+
+
+def _sums(scale, row):
+    return {"sum": scale * row.sum(), "nothing": None}
+
+
+def _chain(recipe, tables, rows, stages):
+    return stages.each(_sums, (recipe,), stages.run(_positive, rows), rows)
+
+
+def _positive(rows):
+    return rows[:, 0] > 0
+
+
+def test_one_program_serves_any_number_of_items(caplog):
+    launcher = Launcher(Program(None, 2.0, _chain), None)
+    with caplog.at_level("INFO", "gomosjax"):
+        for count in (BLOCK, BLOCK + 1, 3 * BLOCK - 7):
+            rows = np.random.default_rng(count).normal(size=(count, 3))
+            (found,) = launcher.start(None, [rows])()
+            assert_allclose(found["sum"], 2 * rows.sum(axis=1) * (rows[:, 0] > 0))
+    assert caplog.text.count("compiling sums") <= 1 < len(launcher._plans)
 
 
 @pytest.mark.slow

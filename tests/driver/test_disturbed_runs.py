@@ -1,4 +1,4 @@
-"""The command in real processes: Dask's workers, kills, and a disk that fills."""
+"""The command in real processes: workers, kills, and a disk that fills."""
 
 import os
 import random
@@ -72,13 +72,12 @@ def test_run_resumes_after_the_output_became_unwritable(night, undisturbed, tmp_
 
 @pytest.mark.slow
 def test_workers_outlive_kills_and_keep_to_a_core_each(night, undisturbed, tmp_path, chance):
-    pytest.importorskip("distributed")
     out = tmp_path / "out"
     process = start(night, "-o", out, "--workers", 2)
     wait_for_parts(process, out, 1)
     workers = workers_of(process)
     for member in (psutil.Process(process.pid), *workers):
-        assert {c.laddr.ip for c in member.net_connections()} == {"127.0.0.1"}
+        assert not member.net_connections()
     process.kill()
     assert not psutil.wait_procs(workers, timeout=30)[1] or all(
         worker.status() == psutil.STATUS_ZOMBIE for worker in workers if worker.is_running()
@@ -129,20 +128,21 @@ if "--multiprocessing-fork" in sys.argv:
 
 @pytest.mark.slow
 def test_input_that_kills_each_worker_is_reported_alone(night, undisturbed, tmp_path):
-    pytest.importorskip("distributed")
     (tmp_path / "sitecustomize.py").write_text(DEADLY)
-    settings = {"PYTHONPATH": str(tmp_path), "DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+    settings = {"PYTHONPATH": str(tmp_path)}
     arguments = night / "00[0-4].N1", "-o", tmp_path / "out.nc", "--workers", 1
     messages = finish(start(*arguments, env=os.environ | settings), status=1)
     assert "002.N1: each worker that took it died" in messages
     assert list(gomosjax.read(tmp_path / "out.nc").orbit_index.values) == [0, 1, 3, 4]
 
 
-def test_one_process_needs_no_dask(level1b_file, profiles, tmp_path):
+def test_only_a_scheduler_needs_dask(level1b_file, profiles, tmp_path):
     hide = "import sys; sys.modules['dask'] = sys.modules['distributed'] = None"
     arguments = level1b_file, "-o", tmp_path / "out.nc"
     finish(start(*arguments, before=hide), status=0)
-    assert "extra [dask]" in finish(start(*arguments, "--workers", 2, before=hide), status=2)
+    finish(start(*arguments, "--workers", 2, before=hide), status=0)
+    process = start(*arguments, "--scheduler", "127.0.0.1:1", before=hide)
+    assert "extra [dask]" in finish(process, status=2)
 
 
 def test_scheduler_that_is_not_there(level1b_file, monkeypatch):

@@ -178,6 +178,9 @@ def test_remark_in_passing_changes_nothing(read, remark):
         (f"# The original wavelengths were in air\n{COLUMNS}", "medium"),
         ("# Ozone in air, 300-320 nm\n" + COLUMNS.replace("vacuum ", ""), "medium"),
         ("# Resolution: 0.1 nm\n" + COLUMNS.replace(" (nm)", ""), "wavelength"),
+        ("# Range 300-320 nm\n" + COLUMNS.replace(" (nm)", ""), "wavelength"),
+        ("# Bath medium: air\n" + COLUMNS.replace("vacuum ", ""), "medium"),
+        ("# vacuum nm, cm2 at 223 K and 293 K\n# wl xs293 xs223\n", "temperature"),
         ("# Errors are in cm2\n" + COLUMNS.replace("cm2", "sigma"), "unit"),
     ],
 )

@@ -54,6 +54,8 @@ GAPS = {
     "undeclared": ("f8", -90000.0, {}),
     "packed": ("i2", -5, {"_FillValue": -5}),
     "packed with a range": ("i2", -5, {"valid_min": np.int16(0)}),
+    "packed with a range in floats": ("i2", 5000, {"valid_range": [0.0, 4000.0]}),
+    "packed and undeclared": ("i2", 32767, {}),
     "packed and unsigned": ("i2", -1, {"_FillValue": -1, "_Unsigned": "true"}),
 }
 CM3 = np.array([[1e12, 2e12, np.nan], [3e12, 4e12, 2e12]])
@@ -97,6 +99,8 @@ def profiles(path, time="days since 2000-01-01", units="molec/cm3", gap="NaN", l
 def test_spelling_changes_nothing(tmp_path_factory, time, units, gap, layout):
     path = profiles(tmp_path_factory.mktemp("files") / "theirs.nc", time, units, gap, layout)
     assert (gomosjax.read(path).datetime == NOON).all()
+    if gap not in ("several", "in another precision", "packed and unsigned") and layout == "plain":
+        path = xr.load_dataset(path, decode_times=False)
     record = gomosjax.grid(path, altitude_km=[15, 20, 25]).sel(latitude=45)
     assert_allclose(record[DENSITY][0], [2e12, 3e12, 2e12], rtol=1e-6)
     assert record["count"][0].values.tolist() == [2, 2, 1]
@@ -107,6 +111,7 @@ def test_spelling_changes_nothing(tmp_path_factory, time, units, gap, layout):
     [
         ("months since 2019-01-01", "no fixed time"),
         ("hours since 2019-06-11 00:00 CET", "no time like"),
+        ("hours since 2019-06-11 1200", "no time like"),
         ("days since 11-06-2019", "no time like"),
         ("days since 2019-02-30", "no time like"),
     ],
@@ -128,6 +133,8 @@ def test_time_that_leaves_doubt_is_refused(tmp_path, time, cause):
         ("mW/(m2 sr cm-1)", "W/m^2.sr.m^-1", 1e-5),
         ("photons s-1 cm-2 nm-1", "count/s/cm2/nm", 1),
         ("kg/kg", "ppmv", None),
+        ("kilogram/kilogram", "ppmv", None),
+        ("degF", "K", None),
         ("degree", "1", None),
         ("count/s/cm2/nm", "count/s/cm2/sr/nm", None),
         ("None", "1", None),

@@ -90,7 +90,7 @@ def test_small_file_that_claims_a_terabyte_is_refused(tmp_path):
         file.createDimension("time", 10**6)
         file.createDimension("spectral", 10**6)
         file.createVariable(TRANSMITTANCE, "f4", ("time", "spectral"), chunksizes=(10, 10))
-    with pytest.raises(gomosjax.InputError, match="the limit is 8"):
+    with pytest.raises(gomosjax.InputError, match="the limit is 1000 GB"):
         gomosjax.read(tmp_path / "huge.nc")
 
 

@@ -191,3 +191,21 @@ def test_real_merged_totals_of_the_cci(shared):
     assert record.time_coverage_resolution == "P1M"  # though the file says P1D
     assert record.time.values == np.datetime64("2005-05-01")
     assert record[COLUMN].sel(latitude=19.5, longitude=20.5).item() == pytest.approx(278.06011)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_rows_without_a_flag_stay_usable_beside_a_score(tmp_path, streamed):
+    paths = [product(tmp_path, name) for name in ("S5P_L2_O3", "ESACCI_OZONE_L3_LNTOC")]
+    scored, plain = (gomosjax.read(path) for path in paths)
+    plain = plain.drop_vars(COLUMN + "_uncertainty").assign({COLUMN: scored[COLUMN].variable})
+    scored = scored.drop_dims("vertical")
+    joined = gomosjax.convert([scored, plain], output=tmp_path / "a.nc" if streamed else None)
+    assert gomosjax.grid(joined)["count"].sum() == 2
+
+
+def test_score_in_a_dataset_of_the_users_own_is_asked_for_too():
+    totals = known.rows(O3_column_number_density=([300.0, 150.0], "DU"))
+    totals[f"{COLUMN}_validity"] = "time", [100, 0]
+    with pytest.warns(InputWarning, match="not known"), pytest.raises(InputError):
+        gomosjax.grid(totals)
+    assert gomosjax.grid(totals, validity=">50")[COLUMN].max() == 300

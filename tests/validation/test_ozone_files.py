@@ -188,7 +188,7 @@ def test_resaved_real_files(name, how, real, tmp_path):
     [
         ("sondes/ames/le*", lambda t: "\n".join(t.split("\n")[:900]), "announces 3368"),
         ("sondes/ames/le*", lambda t: t[:300], "truncated"),
-        ("sondes/ames/le*", lambda t: t.replace("pressure (mPa)", "pressure (nb)"), "such as mPa"),
+        ("sondes/ames/le*", lambda t: t.replace("pressure (mPa)", "pressure (ppb)"), "such as mPa"),
         ("sondes/shadoz/reu*", lambda t: t[:-30], "has 1. values, not 14"),
         ("sondes/shadoz/reu*", lambda t: t.replace("mPa", "nb"), "gives the units"),
         ("lidar/TOL*", lambda t: t[:-3000], "rows, not 383|values, not 14"),

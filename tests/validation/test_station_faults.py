@@ -206,3 +206,44 @@ def test_one_missing_value_costs_no_more_than_its_neighbours(tmp_path, name, fil
         difference = gomosjax.compare(*sides).difference.values[0, :22]
         assert np.isnan(difference).sum() <= 3
         assert np.nanmax(np.abs(difference)) < 1.5  # a level without a height is bridged
+
+
+def test_zero_ozone_is_a_gap_in_the_stratosphere_and_heights_must_fit_the_pressures(tmp_path):
+    flight = woudc(tmp_path, mpa=np.where((KM > 15) & (KM < 25), 0.0, MPA))
+    assert flight.validity == FlightFlag.WIDE_GAP
+    for metres in (KM, np.where(KM > 25, 0, 1e3 * KM)):
+        assert_allclose(woudc(tmp_path, metres=metres).altitude, woudc(tmp_path).altitude, atol=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "fill"), [("pressure", 999.9), ("temperature", 999.9), ("altitude", 999.0)]
+)
+def test_positive_fill_in_the_air_is_a_gap(name, fill):
+    records = []
+    for mark in (np.nan, fill):
+        damaged = gomosjax.validation.to_quantity(limb(), "volume_mixing_ratio").copy(deep=True)
+        damaged[name][0, 20] = mark
+        records.append(gomosjax.grid(damaged, variable=DENSITY))
+    xr.testing.assert_equal(*records)
+
+
+def test_uncertainty_in_per_cent_is_of_the_value():
+    profile = known.rows(
+        pressure=([[10.0, 5]], "hPa"),
+        O3_volume_mixing_ratio=([[8.0, 6]], "ppmv"),
+        O3_volume_mixing_ratio_uncertainty=([[5.0, 5]], "%"),
+    )
+    assert_allclose(gomosjax.grid(profile)[f"{RATIO}_uncertainty"].max("latitude"), [[0.4, 0.3]])
+
+
+@pytest.mark.parametrize(
+    ("label", "east"),
+    [
+        ("Longitude (degrees W)", -10),
+        ("West longitude of station (0-360 degrees)", -10),
+        ("Longitude (west < 0)", 10),
+        ("Longitude (degrees east positive, west negative)", 10),
+    ],
+)
+def test_side_of_a_longitude(tmp_path, label, east):
+    assert ames(tmp_path, east=label).longitude == east

@@ -18,6 +18,7 @@ from gomosjax.validation.readers.sites import Flight, Site, sonde
 
 SIGNATURE = re.compile(r"^[ \t\"]*\d{1,4}[ \t;,\"]+2160[ \t;,\"]*$", re.MULTILINE)
 _MOST_VARIABLES = 500
+_OPPOSITES = {"west": "east", "south": "north"}
 _OZONE = r"((ozone|o3) partial pressure|partial pressure of (ozone|o3))"
 _THEN_UNIT = r" ?([(\[/]|(in )?(deg\w* )?\S+$)"
 """Nothing but the unit may follow, for the pump's temperature and ozone's error are there too."""
@@ -70,9 +71,27 @@ def _in_units(name: str, values: np.ndarray, units: str) -> np.ndarray:
     return found[0]
 
 
+def _counts_towards(name: str, side: str) -> bool:
+    """Whether a label says that its degrees are positive to the west, or to the south."""
+    own, other = (rf"\b({word}|{word[0]})\b" for word in (side, _OPPOSITES[side]))
+    if re.search(
+        own + r"\W*(is |are )?(neg|minus|< ?0)|(neg\w*|minus|-) ?(for |is |= ?)?" + own, name
+    ):
+        return False
+    if re.search(own, name) and re.search(other, name):
+        if not re.search(
+            other + r"\W*(is |are )?(pos|plus|> ?0)|(pos\w*|\+) ?(for |is )?" + other, name
+        ):
+            raise InputError(f"{name[:80]!r} must say which side is positive")
+        return False
+    return bool(re.search(own, name))
+
+
 def _launch_hours(name: str, value: float) -> float:
-    is_utc = re.search(r"\b(utc?|gmt|universal)\b", name) and "local" not in name
-    is_hours = re.search(r"\b(decimal|hours?|h)\b", name) and not re.search("hh|min|sec", name)
+    is_utc = re.search(r"\b(utc?|gmt|universal)\b", name) and not re.search(
+        r"local|(utc?|gmt) ?[-+]", name
+    )
+    is_hours = re.search(r"\b(decimal|hours?|hrs?|h)\b", name) and not re.search("hh|min|sec", name)
     if not (is_utc and is_hours):
         raise InputError(f"{name[:80]!r} must say that it is in hours of UT")
     if not 0 <= value <= 48:
@@ -144,23 +163,23 @@ def read_ames(text: str) -> xr.Dataset:
             raise InputError(f"its {needed_as} is missing")
         return name, value
 
-    def degrees(axis: str, backward: str, forward: str) -> float:
+    def degrees(axis: str, backward: str) -> float:
         name, value = fact(rf"(\w+ ){{0,2}}{axis}", axis)
-        if backward in name and forward not in name:
-            return value if re.search("negative|minus|-", name) else -value
-        return value
+        return -value if _counts_towards(name, backward) else value
 
     flight = Flight(
         column(r"(air |ambient |atmospheric )?pressure", "hPa", "pressure"),
         column(_OZONE + _THEN_UNIT, "mPa", "ozone partial pressure"),
-        column(r"(air |ambient |atmospheric )?temperature" + _THEN_UNIT, "K"),
+        column(
+            r"(air |ambient |atmospheric )?temp(erature|\.)?( of (the )?air)?" + _THEN_UNIT, "K"
+        ),
         column("geopotential", "m"),
     )
     site = Site(
         station,
         "ozonesonde",
-        degrees("latitude", "south", "north"),
-        degrees("longitude", "west", "east"),
+        degrees("latitude", "south"),
+        degrees("longitude", "west"),
         fact(r"(station|site) (height|altitude|elevation).*[(\[]m[)\]]")[1],
     )
     hours = _launch_hours(*fact("launch time|time of launch", "launch time"))

@@ -42,8 +42,9 @@ _WIDEST_HOLD = 0.06  # in that logarithm too: 500 m
 _SPIKE = 0.2  # and this
 _GAP_STEPS = 8  # of the usual step; old flights have few levels
 _MOST_COLUMN_DU, _LEAST_PEAK_MPA = 700.0, 0.05
-_NEVER_EMPTY_HPA = 25.0
-"""Above the ozone hole, a cell that reads zero has stopped."""
+_NEVER_EMPTY_HPA, _TROPOSPHERE_HPA, _HOLE_DEG = 25.0, 150.0, -50.0
+"""In the stratosphere, a cell that reads zero has stopped, unless it is in the Antarctic hole."""
+_SCALE_HEIGHT_M = 7000.0
 _PLAUSIBLE_DU = {10.0: (50, 700), 30.0: (25, 600), 100.0: (4, 350), 300.0: (0, 100)}
 """The least and the most ozone from the ground up to each pressure in hPa, with a wide margin."""
 _COLUMN_AGREEMENT, _TOTAL_AGREEMENT = 1.15, 1.4
@@ -90,7 +91,9 @@ class Flight(NamedTuple):
     geopotential_m: Float[np.ndarray, " level"]
 
 
-def _possible_values(flight: Flight, others: Mapping[str, np.ndarray]) -> Flight:
+def _possible_values(
+    flight: Flight, others: Mapping[str, np.ndarray], latitude_deg: float
+) -> Flight:
     copies = [name for name, values in others.items() if (values == flight.ozone_mpa).mean() > 0.9]
     hint = f"; that column repeats {' and '.join(copies)}" if copies else ""
     # 999.9 hPa and 9999 m can be true, but a rising balloon does not keep coming back to them.
@@ -98,8 +101,16 @@ def _possible_values(flight: Flight, others: Mapping[str, np.ndarray]) -> Flight
         np.where(is_fill(values, 999) & repeats(values), np.nan, values)
         for values in (flight.pressure_hpa, flight.geopotential_m)
     )
-    stopped = (flight.ozone_mpa == 0) & (hpa < _NEVER_EMPTY_HPA)
-    mpa = np.where(stopped, np.nan, flight.ozone_mpa)
+    may_be_empty = (hpa > _NEVER_EMPTY_HPA) & (
+        (hpa > _TROPOSPHERE_HPA) | (latitude_deg < _HOLE_DEG)
+    )
+    mpa = np.where(
+        (flight.ozone_mpa <= 0) & ~may_be_empty & (flight.ozone_mpa > -1), np.nan, flight.ozone_mpa
+    )
+    # Any real height is near that of its pressure in a standard air; zero or km are not.
+    usual_m = _SCALE_HEIGHT_M * np.log(1013 / np.where(hpa > 0, hpa, np.nan))
+    is_astray = (np.abs(metres - usual_m) > 2000 + 0.25 * usual_m) & (metres < usual_m)
+    metres = np.where(is_astray, np.nan, metres)
     return Flight(
         possible(hpa, _PRESSURE_HPA, "pressure", "hPa"),
         possible(mpa, OZONE_LIMITS[OZONE_PRESSURE], "ozone partial pressure", "mPa", hint),
@@ -141,6 +152,8 @@ def _with_heights(flight: Flight, ground_m: float) -> Flight:
     """Missing heights come from the hypsometric equation for dry air, as far as temperatures go."""
     height = -np.log(flight.pressure_hpa)
     metres, kelvin = (_bridged(height, v) for v in (flight.geopotential_m, flight.temperature_k))
+    if np.nanmax(metres, initial=0) < 100:  # what is left of heights in km
+        metres = np.full_like(metres, np.nan)
     if np.isnan(metres).all():
         metres[np.isfinite(height).argmax()] = ground_m
     held_k = _bridged(height, kelvin, _WIDEST_HOLD)
@@ -197,7 +210,7 @@ def sonde(
     `reported_du` is the file's own column up to the burst, and `total_du` its total of that day.
     """
     given = np.isfinite(flight.pressure_hpa + flight.ozone_mpa).sum()
-    flight = _possible_values(flight, others or {})
+    flight = _possible_values(flight, others or {}, site.latitude_deg)
     removed = given - np.isfinite(flight.pressure_hpa + flight.ozone_mpa).sum()
     ground_m = site.height_m if _HEIGHT_M[0] < site.height_m < 9e3 else np.nan
     flight = _with_heights(_ascent(flight), ground_m)
@@ -214,7 +227,8 @@ def sonde(
     markers = (table[:, gaps - 1] + table[:, gaps]) / 2 * np.array([[1], [np.nan], [1], [1]])
     hpa, mpa, kelvin, geopotential_m = np.insert(table, gaps, markers, axis=1)[:, None]
 
-    reported_du = float(without_fills(np.array(reported_du), 999)) if reported_du > 0 else np.nan
+    reported_du = float(without_fills(np.array(reported_du), 99.9)) if reported_du > 0 else np.nan
+    total_du = float(without_fills(np.array(total_du), 99))
     total_du = total_du if TOTAL_DU[0] <= total_du <= TOTAL_DU[1] else np.nan
     top = Flight(*table[:, -3:])
     flags = _doubts(column_du, layers_du[lost].sum(), top, reported_du, total_du)

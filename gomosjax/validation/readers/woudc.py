@@ -128,7 +128,10 @@ def _moment(table: _Table, stamp: _Table, prefix: str = "") -> np.ndarray:
 
 def _summary(tables: list[_Table], name: str, column: str) -> float:
     found = [table for table in tables if table.name == name and len(table.rows) > 1]
-    return found[0].numbers(column, needed=False)[0] if found else np.nan
+    try:
+        return without_fills(found[0].numbers(column, needed=False), 99)[0] if found else np.nan
+    except InputError:  # it only serves as a check
+        return np.nan
 
 
 def _sonde(tables: list[_Table]) -> xr.Dataset:
@@ -179,7 +182,7 @@ def _totals(tables: list[_Table]) -> xr.Dataset:
     noon = 12 - ((site.longitude_deg + 180) % 360 - 180) / 15
     # The date is the station's own, so the time is that within 12 hours of its noon.
     hours = noon + np.where((hours >= 0) & (hours <= 36), (hours - noon + 12) % 24 - 12, 0)
-    total_du = daily.numbers("ColumnO3")
+    total_du = without_fills(daily.numbers("ColumnO3"), 99.9)
     total_du = possible(np.where(total_du == 0, np.nan, total_du), TOTAL_DU, "total ozone", "DU")
     monthly_du, known_du = _summary(tables, "MONTHLY", "ColumnO3"), total_du[np.isfinite(total_du)]
     if known_du.size and TOTAL_DU[0] <= monthly_du <= TOTAL_DU[1]:
