@@ -63,7 +63,7 @@ def test_bad_file_among_good_ones_gives_status_1(run, tmp_path, profiles):
         ("retrieve good.N1 -o good.N1/out.nc", "cannot write"),
         ("retrieve good.N1 -o .", "it holds other files"),
         ("convert good.N1 -o .", "it is a folder"),
-        ("retrieve good.N1 -o out.nc --workers 0", "at least 1"),
+        ("retrieve good.N1 -o out.nc --workers -1", "cannot be -1"),
         ("retrieve good.N1 -o out.nc --workers 1 --scheduler x", "not both"),
         ("retrieve good.N1 -o out.nc --recipe ipf7", "one of algom2s, "),
         ("retrieve good.N1 -o out.nc --cross-section NO2", "GAS=FILE"),

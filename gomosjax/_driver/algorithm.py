@@ -38,6 +38,8 @@ class Algorithm(Protocol):
     """Of the product."""
     settings: dict[str, object]
     """All but the recipe that the results depend on, by the names that a user knows."""
+    function_type: type[RetrievalFunction]
+    """What `differentiable` returns."""
     measurement_name: str
     """What one row is made from, for messages."""
     inputs_per_task: int
@@ -50,10 +52,6 @@ class Algorithm(Protocol):
     @property
     def program(self) -> Program:
         """Not stored, for a worker would get a copy of the function, unknown to its caches."""
-
-    @property
-    def function_type(self) -> type[RetrievalFunction]:
-        """What `differentiable` returns."""
 
     def load(self, source: Source) -> tuple[str, xr.Dataset] | None:
         """The name and the content of an input, or None if it is passed over."""

@@ -54,26 +54,30 @@ class Places(NamedTuple):
                 raise InputError(f"{name} must have one value for each row")
             return np.broadcast_to(values, rows.sizes["time"])
 
-        clock = next((name for name in ("datetime", "datetime_start") if name in rows), None)
-        if (
-            clock is None
-            or rows[clock].dtype.kind != "M"
-            or not set(rows[clock].dims) <= {"time", "vertical"}
-            or "time" not in rows.dims
-        ):
+        def is_clock(name: str) -> bool:
+            return rows[name].dtype.kind == "M" and set(rows[name].dims) <= {"time", "vertical"}
+
+        clocks = [name for name in ("datetime", "datetime_start") if name in rows]
+        if not clocks or not is_clock(clocks[0]) or "time" not in rows.dims:
             raise InputError("it has no datetime, in units like 'seconds since 2000-01-01'")
-        # A station's zenith sky or Sun lies in another place at each height, or in none.
-        at_station = "location_name" in rows and "sensor_latitude" in rows
-        names = [
-            f"sensor_{name}"
-            if (at_station or name not in rows) and f"sensor_{name}" in rows
-            else name
-            for name in ("latitude", "longitude")
-        ]
-        north, east = (
-            column(name, _within_a_turn(values_in(rows, name, "degree"))) for name in names
-        )
-        seconds = column(clock, to_seconds(rows[clock].values))
+
+        def degrees(name: str) -> np.ndarray:
+            return column(name, _within_a_turn(values_in(rows, name, "degree")))
+
+        def place(name: str) -> np.ndarray:
+            sensor = f"sensor_{name}"
+            if sensor in rows and name not in rows:
+                return degrees(sensor)
+            if sensor not in rows or "location_name" not in rows:
+                return degrees(name)
+            # A station's zenith sky or Sun lies in another place at each height, or in none.
+            at_station = (rows["location_name"].values != "") & np.isfinite(degrees(sensor))
+            return np.where(at_station, degrees(sensor), degrees(name))
+
+        # Rows that were joined from several products each have only their own kind of these.
+        north, east = place("latitude"), place("longitude")
+        times = [column(name, to_seconds(rows[name].values)) for name in clocks if is_clock(name)]
+        seconds = np.where(np.isfinite(times[0]), times[0], times[-1])
         sound = (np.abs(north) <= 90) & (np.abs(east) <= 360) & np.isfinite(seconds)
         return cls(*np.where(sound, [seconds, north, east], np.nan), corners_of(rows))  # type: ignore[call-arg]
 

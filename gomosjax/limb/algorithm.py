@@ -19,6 +19,7 @@ from gomosjax._files.conventions import Variables
 from gomosjax._files.products import LIMB_SPECTRA
 from gomosjax.limb.function import ImageFunction, OrbitFunction
 from gomosjax.limb.images import Images, Prepared
+from gomosjax.limb.optics import Spectroscopy
 from gomosjax.limb.orbits import orbit_of, stretches
 from gomosjax.limb.product import limb_row
 from gomosjax.limb.recipe import LimbRecipe
@@ -45,6 +46,7 @@ class LimbAlgorithm(Algorithm):
         )
         self.attributes = provenance(self.recipe, self.cross_sections)
         self.settings: dict[str, object] = {"cross sections": self.cross_sections}
+        self._known: dict[bytes, Spectroscopy] = {}
 
     @property
     def program(self) -> Program:
@@ -83,7 +85,7 @@ class LimbAlgorithm(Algorithm):
             return rows
 
         numbers = dataset.encoding.get(ROWS, range(dataset.sizes["time"]))
-        images = map(Images(dataset, recipe, self.cross_sections).prepare, numbers)
+        images = map(Images(dataset, recipe, self.cross_sections, self._known).prepare, numbers)
         if recipe.tomography:
             for stretch in stretches(images):
                 real = [prepared for prepared in stretch if prepared.image]

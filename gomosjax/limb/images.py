@@ -91,8 +91,13 @@ class Images:
     """Raises an `InputError` if the dataset cannot be used at all."""
 
     def __init__(
-        self, dataset: xr.Dataset, recipe: LimbRecipe, tables: Mapping[str, CrossSection]
+        self,
+        dataset: xr.Dataset,
+        recipe: LimbRecipe,
+        tables: Mapping[str, CrossSection],
+        known: dict[bytes, Spectroscopy] | None = None,
     ) -> None:
+        """`known` keeps the cross sections at the last wavelengths, for the orbit's next piece."""
         needs.require(dataset, needs.LIMB)
         self._name = name = str(limb_radiance_name(dataset))
         if set(dataset[name].dims) != {"time", "vertical", "spectral"}:
@@ -114,9 +119,13 @@ class Images:
         self._ozone = vectors.chosen_wavelengths(recipe, nm[0])
         self._aerosol = vectors.needed(nm[0], recipe.aerosol.wavelength_nm)
         self._cloud = [vectors.nearest(nm[0], each) for each in recipe.aerosol.cloud_nm]
+        known = {} if known is None else known
+        wanted = [nm[0][index] for index in (self._ozone, [self._aerosol])]
         self._spectroscopy = [
-            Spectroscopy(recipe, tables, nm[0][index]) for index in (self._ozone, [self._aerosol])
+            known.get(each.tobytes()) or Spectroscopy(recipe, tables, each) for each in wanted
         ]
+        known.clear()
+        known.update(zip((each.tobytes() for each in wanted), self._spectroscopy, strict=True))
         self._places, self._km = (
             Places.of(dataset),
             rows_of(self._dataset, "altitude", "km", "vertical"),

@@ -1,6 +1,7 @@
 """One fit of a spectral window by optimal estimation, for any state vector."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from gomosjax.nadir.recipe import Fit, NadirRecipe
 from gomosjax.oe.retrieved import Retrieved
 from gomosjax.oe.state import StateElement, StateVector
 from gomosjax.physics.scattering.medium import Surface
-from gomosjax.physics.scattering.radiance import radiance
+from gomosjax.physics.scattering.radiance import radiance_with_gas
 
 _CAUTION = 0.5  # the noise is far smaller than the model's nonlinearity; see `oe.solve`
+_THIN_FROM_NM, _THIN_DEPTH = 320.0, 2.5
+"""From there on, all the air and ozone together are thinner than that, which the solver can use."""
 
 
 class Fitted(NamedTuple):
@@ -51,13 +54,17 @@ class DirectFit(NamedTuple):
 
     def reflectance(self, scene: Scene) -> Float[Array, " grid"]:
         pixel, window = self.pixel, self.window
-        layers = window.layers(
+        ozone = window.ozone_depth(
             pixel.air._replace(temperature_k=scene.temperature_k),
             (scene.ozone_du[:, None] * pixel.prior.shares).ravel(),
         )
         cloud = pixel.cloud._replace(fraction=scene.cloud_fraction, albedo=scene.cloud_albedo)
         surface = Surface(scene.surface_albedo, cloud)
-        return radiance(layers, surface, scene.angles, self.recipe.solver, window.acceleration)
+        solver = self.recipe.solver
+        if self.fit.range_nm[0] >= _THIN_FROM_NM:
+            solver = replace(solver, thickest=min(solver.thickest, _THIN_DEPTH))
+        given = window.clear_air(pixel.air), surface, scene.angles
+        return radiance_with_gas(ozone, given, solver, window.acceleration)
 
     def elements(self, *ozone: StateElement) -> list[StateElement]:
         """The recipe's state vector, with these elements for the ozone."""

@@ -9,7 +9,6 @@ a pixel's ratio of radiance to irradiance is
 from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -21,13 +20,14 @@ from gomosjax.physics.atmosphere.layering import MOLECULES_CM2_PER_DU, Sublayers
 from gomosjax.physics.line_shapes import LineShape
 from gomosjax.physics.scattering.acceleration import Acceleration
 from gomosjax.physics.scattering.beams import Angles
+from gomosjax.physics.scattering.columns import Factored
 from gomosjax.physics.scattering.medium import Layers
+from gomosjax.physics.scattering.radiance import without_endless_gain
 from gomosjax.physics.spectroscopy.air import depolarisation_ratio, rayleigh_cross_section_cm2
 from gomosjax.physics.spectroscopy.cross_sections import CrossSection
 from gomosjax.physics.spectroscopy.sun import solar_spectrum
 
 TemperatureLaw = Literal["quadratic", "linear"]
-_MOST_GAIN = 0.1  # negative optical depth of a sublayer
 
 
 class Air(NamedTuple):
@@ -59,10 +59,17 @@ class Absorption(NamedTuple):
             return cls(jnp.asarray(values), jnp.asarray(table.temperature_k))
         return cls(jnp.asarray(np.polyfit(table.temperature_k, values, 2)), None)
 
-    def at(self, temperature_k: Float[Array, " layer"]) -> Float[Array, "layer grid"]:
+    def depth(
+        self, column_cm2: Float[Array, " layer"], temperature_k: Float[Array, " layer"]
+    ) -> Factored:
         if self.temperature_k is None:
-            return jnp.vander(temperature_k, 3) @ self.values
-        return linear_weights(temperature_k, self.temperature_k) @ self.values
+            shares = jnp.vander(temperature_k, 3)
+        else:
+            shares = linear_weights(temperature_k, self.temperature_k)
+        return Factored(shares.T * column_cm2[None, :], self.values)
+
+    def at(self, temperature_k: Float[Array, " layer"]) -> Float[Array, "layer grid"]:
+        return self.depth(jnp.ones_like(temperature_k), temperature_k).product()
 
 
 class Scene(state.Scene):
@@ -115,18 +122,19 @@ class Window(NamedTuple):
     acceleration: Acceleration | None = None
     raman: Float[Array, "grid grid"] | None = None
 
-    def layers(self, air: Air, ozone_du: Float[Array, " sublayer"]) -> Layers:
+    def ozone_depth(self, air: Air, ozone_du: Float[Array, " sublayer"]) -> Factored:
+        return self.ozone.depth(MOLECULES_CM2_PER_DU * ozone_du, jnp.asarray(air.temperature_k))
+
+    def clear_air(self, air: Air) -> Layers:
         nm = jnp.asarray(self.spectral.wavelength_nm)
-        ozone_cm2 = self.ozone.at(jnp.asarray(air.temperature_k))
-        depth = MOLECULES_CM2_PER_DU * ozone_du[:, None] * ozone_cm2
-        # An estimate may be negative. Where that would amplify light without end, none arrives.
-        gain = jnp.where(depth < 0, depth / _MOST_GAIN, 0.0)
+        rayleigh = jnp.outer(air.column_cm2, rayleigh_cross_section_cm2(nm))
         return Layers(
-            air.boundary_km,
-            depth * jax.lax.rsqrt(1 + gain**2),
-            jnp.outer(air.column_cm2, rayleigh_cross_section_cm2(nm)),
-            depolarisation_ratio(nm),
+            air.boundary_km, jnp.zeros(rayleigh.shape), rayleigh, depolarisation_ratio(nm)
         )
+
+    def layers(self, air: Air, ozone_du: Float[Array, " sublayer"]) -> Layers:
+        depth = self.ozone_depth(air, ozone_du).product()
+        return self.clear_air(air)._replace(absorption=without_endless_gain(depth))
 
     def earthshine(
         self, reflected: Float[Array, " grid"], angles: Angles, ring: Float[ArrayLike, ""]

@@ -41,7 +41,7 @@ def chance():
 
 def workers_of(process):
     children = psutil.Process(process.pid).children(recursive=True)
-    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
 
 
 @pytest.mark.slow

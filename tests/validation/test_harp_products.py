@@ -203,6 +203,16 @@ def test_rows_without_a_flag_stay_usable_beside_a_score(tmp_path, streamed):
     assert gomosjax.grid(joined)["count"].sum() == 2
 
 
+def test_joined_station_and_satellite_rows_keep_their_own_places():
+    station = known.rows(time=NOON, O3_column_number_density=([300.0], "DU"))
+    satellite = station.assign(
+        sensor_latitude=station.latitude.copy(data=[-70.0]), sensor_longitude=station.longitude
+    )
+    named = satellite.assign(location_name=("time", ["a station"]))
+    count = gomosjax.grid(gomosjax.convert([satellite, named]))["count"].squeeze()
+    assert count.sum() == 2 and count.sel(latitude=-69, method="nearest") == 1
+
+
 def test_score_in_a_dataset_of_the_users_own_is_asked_for_too():
     totals = known.rows(O3_column_number_density=([300.0, 150.0], "DU"))
     totals[f"{COLUMN}_validity"] = "time", [100, 0]

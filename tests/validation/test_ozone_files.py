@@ -151,6 +151,10 @@ def test_every_real_sonde(real, tmp_path, measured):
     found = gomosjax.read(tmp_path / "a.nc")
     assert sorted(found.source_product.values) == sorted(listed) and len(listed) == 29
     error = np.abs(found[COLUMN] / [listed[name] for name in found.source_product.values] - 1)
+    # The listed column takes the zeros of one dying cell as data, and we bridge them.
+    dying = found.source_product.str.startswith("20090926")
+    assert 0 < found[COLUMN][dying].item() - 50.5 < 0.1 * 7.89 * np.log(81 / 62.5)
+    error = error[~dying]
     measured(f"{100 * error.max().item():.2f} % at most")
     assert error.max() < 0.003
     flagged = {name[:8] for name in found.source_product.values[found.status.values > 0]}

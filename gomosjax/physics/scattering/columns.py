@@ -5,14 +5,53 @@ keeps those, so that a Jacobian costs one pass however many columns it has.
 """
 
 from collections.abc import Callable
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from gomosjax._base.xla_hints import summed
+
 Column = Callable[[Any, Any], Float[Array, "stokes wavelength"]]
+
+
+class Factored(NamedTuple):
+    """A matrix as the product of a few profiles and spectra. A change of those is then small."""
+
+    profiles: Float[Array, "term layer"]
+    spectra: Float[Array, "term wavelength"]
+
+    def product(self) -> Float[Array, "layer wavelength"]:
+        return self.profiles.T @ self.spectra
+
+    def effect(
+        self, change: "Factored", slope: Float[Array, "stokes layer wavelength"]
+    ) -> Float[Array, "stokes wavelength"]:
+        """Of a change, on what has this slope by the product."""
+        pairs = (change.profiles, self.spectra), (self.profiles, change.spectra)
+        return summed(
+            summed(
+                part * spectrum[None]
+                for part, spectrum in zip(
+                    jnp.tensordot(profiles, slope, (1, 1)), spectra, strict=True
+                )
+            )
+            for profiles, spectra in pairs
+            if profiles is not None and spectra is not None
+        )
+
+
+def _is_whole(node: Any) -> bool:
+    return node is None or isinstance(node, Factored)
+
+
+def _multiplied_out(spectral: PyTree[Array]) -> PyTree[Array]:
+    return jax.tree.map(
+        lambda x: x.product() if isinstance(x, Factored) else x, spectral, is_leaf=_is_whole
+    )
 
 
 def in_blocks(function: Callable[[Any], Any], spectral: PyTree[Array], block: int) -> Any:
@@ -39,14 +78,23 @@ def in_blocks(function: Callable[[Any], Any], spectral: PyTree[Array], block: in
 def each_wavelength(
     spectral: PyTree[Array], shared: PyTree[Array], *, function: Column, block: int
 ) -> Float[Array, "stokes wavelength"]:
-    """`function(spectral, shared)`, where the last axis of all of `spectral` is the wavelength."""
-    return in_blocks(lambda part: function(part, shared), spectral, block)
+    """`function(spectral, shared)`, where the last axis of all of `spectral` is the wavelength.
+
+    For each `Factored` matrix, the function gets the product.
+    """
+    return in_blocks(lambda part: function(part, shared), _multiplied_out(spectral), block)
 
 
 @each_wavelength.def_jvp
 def _rule(primals: Any, tangents: Any, *, function: Column, block: int) -> tuple[Array, Array]:
-    (spectral, shared), (spectral_change, shared_change) = primals, tangents
-    varied = is_varied(spectral, spectral_change)
+    (given, shared), (spectral_change, shared_change) = primals, tangents
+    spectral = _multiplied_out(given)
+    parts = zip(
+        *(jax.tree.leaves(tree, _is_whole) for tree in (given, spectral_change)), strict=True
+    )
+    changes = [(part, change) for part, change in parts if part is not None]
+    is_changed = [bool(jax.tree.leaves(change)) for _, change in changes]
+    varied = jax.tree.unflatten(jax.tree.structure(spectral), is_changed)
 
     def with_slopes(part: PyTree[Array]) -> tuple[Array, PyTree[Array]]:
         free, held = eqx.partition(part, varied)
@@ -58,8 +106,13 @@ def _rule(primals: Any, tangents: Any, *, function: Column, block: int) -> tuple
 
     value, slopes = in_blocks(with_slopes, spectral, block)
     moved = jnp.zeros_like(value)
-    for slope, change in zip(*map(jax.tree.leaves, (slopes, spectral_change)), strict=True):
-        moved += (slope * change[None]).sum(axis=tuple(range(1, slope.ndim - 1)))
+    for slope, (part, change) in zip(
+        jax.tree.leaves(slopes), compress(changes, is_changed), strict=True
+    ):
+        if isinstance(part, Factored):
+            moved += part.effect(change, slope)
+        else:
+            moved += (slope * change[None]).sum(axis=tuple(range(1, slope.ndim - 1)))
     if jax.tree.leaves(shared_change):
         # The function may have reverse rules only. The reverse of those is the forward mode.
         free, held = eqx.partition(shared, is_varied(shared, shared_change))

@@ -20,7 +20,7 @@ from gomosjax._base.precision import as_float64
 from gomosjax._base.settings import require_within
 from gomosjax.physics.scattering.acceleration import Acceleration
 from gomosjax.physics.scattering.beams import Angles, Sphericity, trace
-from gomosjax.physics.scattering.columns import Column, each_wavelength
+from gomosjax.physics.scattering.columns import Column, Factored, each_wavelength
 from gomosjax.physics.scattering.doubling import MultipleScattering, multiple_scattering
 from gomosjax.physics.scattering.medium import Layers, Optical, Surface, combine
 from gomosjax.physics.scattering.rayleigh_modes import ClearAir
@@ -28,6 +28,7 @@ from gomosjax.physics.scattering.rayleigh_ordinates import clear_air_scattering
 from gomosjax.physics.scattering.single import SingleScattering, single_scattering
 
 _SINGLE_BLOCK, _MULTIPLE_BLOCK = 252, 60  # wavelengths; a power of two would thrash the cache
+_MOST_GAIN = 0.1  # negative optical depth of a layer
 _HIGHEST_KM = 1000.0  # higher boundaries were given in metres
 _ROUNDING_DEPTH = 1e-6  # an empty layer's optical depth may be this far below zero
 
@@ -73,12 +74,29 @@ def _merge(optical: Optical, count: int) -> Optical:
     )
 
 
+def without_endless_gain(depth: Array) -> Array:
+    """An estimate may be negative. Where that would amplify light without end, none arrives."""
+    gain = jnp.where(depth < 0, depth / _MOST_GAIN, 0.0)
+    return depth * jax.lax.rsqrt(1 + gain**2)
+
+
+def _with_gas(optical: Optical, depth: Array | None) -> Optical:
+    if depth is None:
+        return optical
+    return optical._replace(extinction=optical.extinction + without_endless_gain(depth))
+
+
+def _single(spectral: tuple[Optical, Array | None], setup: SingleScattering) -> Array:
+    return single_scattering(_with_gas(*spectral), setup)
+
+
 @eqx.filter_jit
 def _solve(
     scene: tuple[Layers, Surface, Angles],
     solver: Solver,
     acceleration: Acceleration | None,
     stokes: int,
+    gas: Factored | None = None,
 ) -> Float[Array, "stokes wavelength"]:
     layers, surface, angles = scene
     optical, whole, kept = combine(layers, surface, solver.streams)
@@ -86,9 +104,12 @@ def _solve(
     floors = surface.floors
     beams = trace(boundary_km, angles, solver.sphericity)
     once = SingleScattering.of(whole, angles, beams, floors, stokes)
-    single = each_wavelength(optical, once, function=single_scattering, block=_SINGLE_BLOCK)
+    single = each_wavelength((optical, gas), once, function=_single, block=_SINGLE_BLOCK)
 
-    coarse = _merge(acceleration.sample(optical) if acceleration else optical, merged)
+    if acceleration:
+        optical = acceleration.sample(optical)
+        gas = gas and gas._replace(spectra=gas.spectra[:, acceleration.nodes])
+    coarse = _merge(_with_gas(optical, gas and gas.product()), merged)
     flat = solver.sphericity == "plane-parallel"
     beams = trace(boundary_km[::merged], angles, solver.sphericity if flat else "pseudo-spherical")
     settings: Any = {
@@ -144,6 +165,16 @@ def radiance(
     and not for the bands of another gas or for a change at one wavelength.
     """
     return _solve(_arrays(layers, surface, angles), solver, acceleration, 1)[0]
+
+
+def radiance_with_gas(
+    gas: Factored,
+    scene: tuple[Layers, Surface, Angles],
+    solver: Solver,
+    acceleration: Acceleration | None,
+) -> Float[Array, " wavelength"]:
+    """`radiance` with the optical depth of a gas added, in a form whose Jacobian costs less."""
+    return _solve(_arrays(*scene), solver, acceleration, 1, gas)[0]
 
 
 def stokes(
