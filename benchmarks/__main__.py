@@ -13,6 +13,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 
@@ -29,11 +30,14 @@ BENCHMARKS = {
     "collocation": ("collocation", "collocation"),
     "start": ("runs", "start"),
     "workers": ("runs", "workers"),
+    "cold": ("release", "cold"),
+    "gradient": ("release", "gradient"),
+    "others": ("release", "others"),
     "scale": ("runs", "scale"),
     "batches": ("kernels", "batches"),
     "kernels": ("kernels", "kernels"),
 }
-OWN_CORES = ("workers", "scale")
+OWN_CORES = ("workers", "scale", "cold", "gradient")
 
 
 def describe():
@@ -44,7 +48,8 @@ def describe():
     devices = jax.local_devices()
     return (
         f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; "
-        f"JAX {version('jax')} on {len(devices)} {devices[0].device_kind} device(s); "
+        f"gomosjax {version('gomosjax')}; JAX {version('jax')} on {len(devices)} "
+        f"{devices[0].device_kind} device(s), {devices[0].client.platform_version}; "
         f"Python {platform.python_version()}, SciPy {version('scipy')}"
     )
 
@@ -76,6 +81,7 @@ def run_apart(name, scratch):
 def main():
     parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(BENCHMARKS)}")
+    parser.add_argument("--report", type=Path, help="a file for the table too, to send to us")
     parser.add_argument("--here", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.here:
@@ -85,13 +91,21 @@ def main():
     if not hasattr(os, "sched_setaffinity"):
         print("This system cannot pin a process to a core; only the thread counts are limited.")
     met = True
-    with tempfile.TemporaryDirectory() as scratch:
-        print(*(row.measured for row in run_apart("machine", Path(scratch))))
-        print("\n| what | measured | target |\n| --- | --- | --- |", flush=True)
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as files:
+        streams = [sys.stdout]
+        if arguments.report:
+            streams.append(files.enter_context(arguments.report.open("w", encoding="utf-8")))
+
+        def say(line):
+            for stream in streams:
+                print(line, file=stream, flush=True)
+
+        say(" ".join(row.measured for row in run_apart("machine", Path(scratch))))
+        say("\n| what | measured | target |\n| --- | --- | --- |")
         for name in arguments.names or BENCHMARKS:
             for row in run_apart(name, Path(scratch)):
                 verdict = "" if row.met else " **missed**"
-                print(f"| {row.what} | {row.measured} | {row.target}{verdict} |", flush=True)
+                say(f"| {row.what} | {row.measured} | {row.target}{verdict} |")
                 met &= row.met
     return int(not met)
 

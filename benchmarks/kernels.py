@@ -8,7 +8,7 @@ import numpy as np
 from nadir import NM, scattering_call
 from operations import count_operations
 from spectral_fit import RECIPE, fit_with_jax, fitting_problem
-from timing import Row, duration, race, seconds, simulations
+from timing import Row, duration, night, occultations, race, simulations
 
 import gomosjax
 from gomosjax._base.xla_hints import map_used
@@ -22,14 +22,14 @@ MATRIX_SIZE = 2048
 
 
 def batches(scratch):
-    level1b, each_s = simulations()[0], {}
-    for size in (1, 16, 256):
-        count = max(size, 32)
-        run = partial(gomosjax.retrieve, [level1b] * count, batch_size=size)
-        run()
-        each_s[size] = seconds(run) / count
-    measured = ", ".join(map(duration, each_s.values()))
-    yield Row("an occultation, in batches of 1, 16 and 256", measured)
+    run = partial(gomosjax.retrieve, night(scratch, 256), workers=0)
+    runs = {size: partial(run, batch_size=size) for size in (1, 256)}
+    for size in runs:
+        gomosjax.retrieve(occultations(scratch), batch_size=size, workers=0)
+    one_s, many_s = (time / 256 for time in race(1, runs, rewarm=False).values())
+    measured = f"{many_s / one_s:.2f} times ({duration(many_s)} against {duration(one_s)})"
+    what = "an occultation in a batch of 256, over one by itself"
+    yield Row(what, measured, "at most 1.15", many_s <= 1.15 * one_s)
 
 
 def sweeps(spectra):

@@ -5,14 +5,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import Row, race, ratio_row
+from timing import REFERENCE, Row, race, ratio_row
 
 import gomosjax
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from hitran_support import LINE_FILES, hapi_cross_section, made_up_band
 
-REAL_LINES = Path(__file__).parents[2] / "shared/data/spectroscopy/hitran"
+REAL_LINES = REFERENCE / "spectroscopy/hitran"
 LEAST_RATIO, MOST_ERROR, STEP_PER_CM, STATE = 10, 1e-3, 0.002, (1e4, 220.0)
 
 

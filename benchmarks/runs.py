@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import psutil
-from timing import Row, confine, duration, night, python, race, ratio_row
+from timing import Row, confine, duration, night, python, race, seconds, spread_row
 
 FEW = 8  # files, in a run that is nearly all start-up
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else [0, 1]
@@ -35,18 +35,17 @@ def start(scratch):
     yield Row("one file, over `import jax, xarray`", measured, "at most 3", ratio <= 3)
 
 
-def workers(scratch, count=1600):
-    def run(number, files=count):
-        confine(CORES[:number])  # the client and the scheduler share the workers' cores
-        python(*arguments(scratch, files, "--workers", number))
+def workers(scratch, count=2000):
+    def run(cores, files):
+        confine(CORES[:cores])
+        python(*arguments(scratch, files))
 
-    run(1, files=FEW)
+    run(1, FEW)
     night(scratch, count)
-    cases = [(number, files) for files in (FEW, count) for number in (1, 2)]
-    times = race(3, {case: partial(run, *case) for case in cases}, rewarm=False)
-    one_s, two_s = ((times[n, count] - times[n, FEW]) / (count - FEW) for n in (1, 2))
-    yield ratio_row("two workers on two cores against one on one, a file", two_s, one_s, 1.7)
-    yield ratio_row(f"the same for {count} files, with start-up", times[2, count], times[1, count])
+    # Two cores run before and after one, for the machine's speed drifts.
+    before_s, one_s, after_s = (seconds(partial(run, cores, count)) for cores in (2, 1, 2))
+    what = f"two cores with no flag against one, {count} files with the start-up"
+    yield spread_row(what, [before_s, after_s], [one_s, one_s], 1.7)
 
 
 def measure(scratch, count, *options):
@@ -65,11 +64,11 @@ def measure(scratch, count, *options):
     return time.perf_counter() - began, peak_kb * 1024e-9
 
 
-def growth(scratch, name, *options):
-    measure(scratch, FEW, *options)
+def growth(scratch, name):
+    measure(scratch, FEW)
     # The short run comes before and after the long one, for the machine's speed drifts.
     (before_s, small_gb), (large_s, large_gb), (after_s, _) = (
-        measure(scratch, count, *options) for count in (1000, 10_000, 1000)
+        measure(scratch, count) for count in (1000, 10_000, 1000)
     )
     small_s = (before_s + after_s) / 2
     measured = f"{large_s / small_s:.1f} times ({small_s:.0f} s to {large_s:.0f} s)"
@@ -82,9 +81,9 @@ def growth(scratch, name, *options):
 
 def scale(scratch):
     confine(CORES[:2])
-    yield from growth(scratch, "two workers on two cores", "--workers", 2)
+    yield from growth(scratch, "two cores")
     confine(CORES[:1])
-    yield from growth(scratch, "one process")
+    yield from growth(scratch, "one core")
     first_gb, later_gb = (measure(scratch, FEW, "--recipe", "one-step")[1] for _ in range(2))
     measured = f"{later_gb:.2f} GB; {first_gb:.2f} in the first run"
     yield Row("peak memory of `one-step`", measured, "under 1 GB", later_gb < 1)

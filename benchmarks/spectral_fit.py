@@ -3,13 +3,12 @@
 SciPy gets our spectra, our first guess and an analytic Jacobian, and must find the same columns.
 """
 
-import shutil
 from functools import partial
 
 import jax
 import numpy as np
 from scipy.optimize import least_squares
-from timing import STARS, Row, night, race, ratio_row
+from timing import Row, laps, night, occultations, race, ratio_row, spread_row
 
 import gomosjax
 from gomosjax import load_recipe
@@ -21,7 +20,7 @@ from gomosjax.occultation.spectral_inversion import first_guess, fit_spectrum
 from gomosjax.occultation.spectral_model import Pixels, describe_rays
 from gomosjax.oe.implicit_covariances import DiagonalCovariance
 
-FILES, REPEATS = 240, 32
+COPIES, SCIPY_COPIES = 12, 3  # of each file, in one round
 RECIPE = load_recipe("ipf6")
 
 
@@ -89,26 +88,27 @@ def fit(scratch):
 
 
 def chain(scratch):
-    folder, noise = night(scratch, FILES), scratch / "noise.toml"
+    files, noise = occultations(scratch), scratch / "noise.toml"
     noise.write_text('extends = "algom2s"\nspectral.covariance = "noise"\n')
-    # SciPy gets an easy star, for it overflows on dim ones. Its time is scaled to our mean rays.
-    problem = fitting_problem(gomosjax.simulate(scintillation=False).level1b)
-    loop = scipy_loop(problem, {})
+    folder = night(scratch, COPIES * len(files))
+    loops = [scipy_loop(fitting_problem(gomosjax.read(path)), {}) for path in files]
 
-    def retrieve(recipe):
-        shutil.rmtree(scratch / "parts", ignore_errors=True)
-        gomosjax.retrieve(folder, recipe=recipe, output=scratch / "parts")
+    def ours(recipe, inputs=folder):
+        gomosjax.retrieve(inputs, recipe=recipe, output=scratch / "all.nc", workers=0)
+
+    def theirs():
+        with np.errstate(all="ignore"):  # its trial steps overflow on dim rays
+            return [loop() for loop in loops for _ in range(SCIPY_COPIES)]
 
     for recipe in ("algom2s", noise):
-        profiles = gomosjax.retrieve(night(scratch, len(STARS)), recipe=recipe)
-    rays = np.isfinite(profiles.altitude.values).sum(axis=1).mean()
+        ours(recipe, files)
     runs = {
-        "`algom2s`": partial(retrieve, "algom2s"),
-        "SciPy": lambda: [loop() for _ in range(REPEATS)],
-        "`algom2s` with the noise-only covariance": partial(retrieve, noise),
+        "`algom2s`": partial(ours, "algom2s"),
+        "SciPy": theirs,
+        "`algom2s` with the noise-only covariance": partial(ours, noise),
     }
-    times = race(7, runs, rewarm=False)
-    scipy_s = times.pop("SciPy") / REPEATS * rays / len(problem[1])
-    for name, least in zip(times, (1.5, 3), strict=True):
-        what = f"{name}, file to file, against SciPy's spectral fit alone"
-        yield ratio_row(what, times[name] / FILES, scipy_s, least)
+    times = laps(5, runs, rewarm=False)
+    scipy_s = np.array(times.pop("SciPy")) / (SCIPY_COPIES * len(files))
+    for name, least in zip(times, (2.5, 4), strict=True):
+        what = f"{name}, N1 files to one netCDF file, against SciPy's spectral fit alone"
+        yield spread_row(what, np.array(times[name]) / (COPIES * len(files)), scipy_s, least)

@@ -4,9 +4,12 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 STARS = ((-1.4, 10.0), (0.0, 30.0), (1.0, 5.0), (2.0, 20.0))  # magnitude and obliquity
+REFERENCE = Path(__file__).parents[2] / "shared/data"
 
 
 class Row(NamedTuple):
@@ -20,6 +23,16 @@ def ratio_row(what, ours_s, theirs_s, least=None):
     ratio = theirs_s / ours_s
     measured = f"{ratio:.3g} times ({duration(ours_s)} against {duration(theirs_s)})"
     return Row(what, measured, f"{least:g}" if least else "", ratio >= (least or 0))
+
+
+def spread_row(what, ours_s, theirs_s, least=None):
+    """Of the times in several rounds: the median ratio, and the lowest and highest."""
+    ratios = [theirs / ours for ours, theirs in zip(ours_s, theirs_s, strict=True)]
+    measured = (
+        f"{median(ratios):.3g} times, {min(ratios):.3g} to {max(ratios):.3g} "
+        f"({duration(median(ours_s))} against {duration(median(theirs_s))})"
+    )
+    return Row(what, measured, f"{least:g}" if least else "", median(ratios) >= (least or 0))
 
 
 def duration(seconds):
@@ -37,15 +50,19 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def race(rounds, functions, rewarm=True):
-    """Median seconds of each function. They take turns, so that a busy spell slows them alike."""
+def laps(rounds, functions, rewarm=True):
+    """Each function's seconds in each round. They take turns, so a busy spell slows them alike."""
     times = {name: [] for name in functions}
     for _ in range(rounds):
         for name, function in functions.items():
             if rewarm:
                 seconds(function)  # refills the processor's caches
             times[name].append(seconds(function))
-    return {name: sorted(values)[rounds // 2] for name, values in times.items()}
+    return times
+
+
+def race(rounds, functions, rewarm=True):
+    return {name: median(times) for name, times in laps(rounds, functions, rewarm).items()}
 
 
 def confine(cores):
@@ -63,25 +80,33 @@ def simulations():
     ]
 
 
-def night(scratch, count):
-    """A folder of so many N1 files: links to one simulation of each of the stars."""
+def occultations(scratch):
+    """The calm and the turbulent N1 files of the reference data; without those, our own."""
     import gomosjax
 
-    originals = [scratch / f"star-{number}.N1" for number in range(len(STARS))]
-    if not originals[-1].exists():
-        for level1b, path in zip(simulations(), originals, strict=True):
+    if files := sorted(REFERENCE.glob("occultations*/*.N1")):
+        return files
+    files = [scratch / f"star-{number}.N1" for number in range(len(STARS))]
+    if not files[-1].exists():
+        for level1b, path in zip(simulations(), files, strict=True):
             gomosjax.write(level1b, path, to="n1")
-    folder = scratch / f"night-{count}"
+    return files
+
+
+def night(scratch, count):
+    """A folder of so many N1 files: links to the occultations, in turn."""
+    originals, folder = occultations(scratch), scratch / f"night-{count}"
     if not folder.exists():
         folder.mkdir()
         for number in range(count):
-            os.link(originals[number % len(originals)], folder / f"{number:05d}.N1")
+            (folder / f"{number:05d}.N1").symlink_to(originals[number % len(originals)])
     return folder
 
 
-def python(*arguments):
+def python(*arguments, **options):
     """Run it to its end, and give what it printed."""
-    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, **options)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return done.stdout

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import jax
+
 from gomosjax._base.xla_hints import map_used
 
 Result = TypeVar("Result")
@@ -15,6 +17,8 @@ Result = TypeVar("Result")
 
 class Stages:
     """Runs them in place, so that `jit`, `vmap` and `grad` see one function."""
+
+    is_one_program = True
 
     def run(self, stage: Callable[..., Result], *arguments: Any) -> Result:
         return stage(*arguments)
@@ -24,4 +28,5 @@ class Stages:
 
         An item that is not `used` may give zeros or anything.
         """
-        return map_used(partial(stage, *shared), used, *items)
+        # A gradient works each item out again, and does not keep the steps of all.
+        return map_used(jax.checkpoint(partial(stage, *shared), prevent_cse=False), used, *items)

@@ -77,6 +77,8 @@ def _with_length(length: int, tree: Any) -> Any:
 class _Planning(Stages):
     """Goes through a chain with shapes for values, and sets all its stages compiling at once."""
 
+    is_one_program = False
+
     def __init__(self, remember: bool) -> None:
         self.remember = remember
         self.planned: list[Executable] = []
@@ -92,6 +94,8 @@ class _Planning(Stages):
 
 class _Running(Stages):
     """Goes through the same chain, and calls what was planned."""
+
+    is_one_program = False
 
     def __init__(self, planned: Sequence[Executable]) -> None:
         self._planned = iter(planned)

@@ -1,12 +1,11 @@
 """What a two-step retrieval does with each ray by itself: a rough fit, a score and the last fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gomosjax._base.xla_hints import items_take_turns
 from gomosjax.occultation.doas_and_triplet import Columns, refine
 from gomosjax.occultation.inputs import Tables
 from gomosjax.occultation.recipe import OccultationRecipe
@@ -125,24 +124,28 @@ def last_fit(
     spectrum = patterns.pixels._replace(cross_sections=None).spectrum(recipe.spectral, tables, ray)
     guess = _start(recipe, spectrum, start)
     precision, shape = _precision(recipe, guess.size), shape_patterns(recipe, pixel_nm)
+    covariance: Covariance = DiagonalCovariance(spectrum.weight)
+    if statistics is not None:
+        statistics = statistics._replace(amplitude=strength * statistics.amplitude)
+        covariance = full_covariance(recipe.scintillation, statistics, spectrum, guess)
+    solution = _fit(recipe, spectrum, covariance, guess, precision)
+    lacking = jnp.vstack([patterns.of_ray(ray, solution.state), shape])
+    shared = RayEquations.of(spectrum, covariance, solution.state, lacking, precision)
+    fit = recipe, spectrum, covariance, solution
+    columns = refine(*fit, pixel_nm, above_tropopause_km, lacking, shared.fitted)
+    if precision is not None:
+        columns = _without_own_prior(columns, solution, precision)
+    return FittedRays(solution, columns, shared)
 
-    def solve(statistics: IsotropicScintillation | None) -> FittedRays:
-        covariance: Covariance = DiagonalCovariance(spectrum.weight)
-        if statistics is not None:
-            covariance = full_covariance(recipe.scintillation, statistics, spectrum, guess)
-        solution = _fit(recipe, spectrum, covariance, guess, precision)
-        lacking = jnp.vstack([patterns.of_ray(ray, solution.state), shape])
-        shared = RayEquations.of(spectrum, covariance, solution.state, lacking, precision)
-        fit = recipe, spectrum, covariance, solution
-        columns = refine(*fit, pixel_nm, above_tropopause_km, lacking, shared.fitted)
-        if precision is not None:
-            columns = _without_own_prior(columns, solution, precision)
-        return FittedRays(solution, columns, shared)
 
+def last_fit_with_shortcut(*arguments: Any) -> FittedRays:
+    """`last_fit`, but with the noise alone for the many rays that pass too high to scintillate.
+
+    The branch saves nothing under `vmap`, and would make a derivative longer to compile.
+    """
+    *given, statistics, strength, above_km = arguments
     if statistics is None:
-        return solve(None)
-    statistics = statistics._replace(amplitude=strength * statistics.amplitude)
-    if not items_take_turns():
-        return solve(statistics)
-    # Nearly half the rays pass too high to scintillate, and need no sweeps.
-    return jax.lax.cond(statistics.amplitude.any(), solve, lambda _: solve(None), statistics)
+        return last_fit(*arguments)
+    steady: Any = *given, None, None, above_km
+    scintillates = (strength * statistics.amplitude).any()
+    return jax.lax.cond(scintillates, lambda: last_fit(*arguments), lambda: last_fit(*steady))

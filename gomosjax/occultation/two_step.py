@@ -24,7 +24,13 @@ from gomosjax._base.stages import Stages
 from gomosjax.occultation.inputs import Occultation, Tables
 from gomosjax.occultation.paths import Paths
 from gomosjax.occultation.photometer_correction import Correction
-from gomosjax.occultation.ray_fits import FittedRays, early_fit, last_fit, strength_score
+from gomosjax.occultation.ray_fits import (
+    FittedRays,
+    early_fit,
+    last_fit,
+    last_fit_with_shortcut,
+    strength_score,
+)
 from gomosjax.occultation.recipe import OccultationRecipe
 from gomosjax.occultation.scintillation import IsotropicScintillation
 from gomosjax.occultation.scintillation_strength import scintillating, strengths
@@ -145,7 +151,8 @@ def two_steps_in_stages(stages: Stages, *arguments: Any) -> Any:
         if recipe.scintillation.estimate_strength:
             scores = stages.each(strength_score, shared, now.scintillating, *rays)
         strength = stages.run(_strengths, paths, now.scintillating, scores)
-    fitted = stages.each(last_fit, shared, used, *rays, strength, above_km)
+    fit: Any = last_fit if stages.is_one_program else last_fit_with_shortcut
+    fitted = stages.each(fit, shared, used, *rays, strength, above_km)
     return stages.run(_profiles, given, inversions, fitted, now.iterations, strength)
 
 
