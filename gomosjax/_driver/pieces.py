@@ -21,14 +21,30 @@ ROWS = "gomosjax_rows"
 _WIDEST = 8  # a piece spans at most so many times the rows that it retrieves
 
 
+def _none_short(pieces: Sequence[range], size: int) -> list[range]:
+    """A short range joins the one before it or, if that is far, takes in rows that are not wanted.
+
+    A few nadir pixels alone do not show which way their azimuths point.
+    """
+    kept: list[range] = []
+    for rows in pieces:
+        if 2 * len(rows) >= size:
+            kept.append(rows)
+        elif kept and rows.start - kept[-1].stop < size:
+            kept[-1] = range(kept[-1].start, rows.stop)
+        else:
+            kept.append(range(max(rows.start - size, 0), rows.stop))
+    return kept
+
+
 def even_pieces(wanted: np.ndarray, size: int) -> list[range]:
-    """Ranges that hold so many of the `wanted` rows each, and not too many others."""
+    """Ranges that hold about so many of the `wanted` rows each, and not too many others."""
     pieces, first = [], 0
     while first < wanted.size:
         last = min(first + size, int(np.searchsorted(wanted, wanted[first] + _WIDEST * size)))
         pieces.append(range(wanted[first], wanted[last - 1] + 1))
         first = last
-    return pieces
+    return _none_short(pieces, size)
 
 
 def pieces_between(cuts: Sequence[int], count: int, size: int) -> list[range]:
@@ -37,7 +53,7 @@ def pieces_between(cuts: Sequence[int], count: int, size: int) -> list[range]:
     for cut in cuts:
         if cut - starts[-1] >= size:
             starts.append(cut)
-    return [range(*ends) for ends in pairwise([*starts, count])]
+    return _none_short([range(*ends) for ends in pairwise([*starts, count])], size)
 
 
 def taken(dataset: xr.Dataset, rows: range) -> xr.Dataset:

@@ -207,27 +207,34 @@ def _decoded(codes: np.ndarray, values: np.ndarray) -> xr.Dataset:
     return _spectra(time, angles, (values[:, codes == _QUALITY] != 0).any(axis=1), per_cm, radiance)
 
 
+class _Decoder:
+    """Keeps the messages that it decoded last. It goes to a worker without them."""
+
+    def __init__(self, path: Path, messages: list[_Message]) -> None:
+        self._given = path, messages
+        self.message = lru_cache(_KEPT_MESSAGES)(lambda n: _decoded(*_unpacked(path, messages[n])))
+
+    def __reduce__(self) -> tuple[type, tuple[Path, list[_Message]]]:
+        return _Decoder, self._given
+
+    def values(self, name: Hashable, number: int) -> np.ndarray:
+        return self.message(number).variables[name].values
+
+
 def read_bufr(path: Path) -> xr.Dataset:
     """The messages of a large file are decoded when their spectra are used."""
     if not (messages := list(_messages(path))):
         raise InputError("it has no whole BUFR message")
-    path, rows = path.resolve(), Rows.of([message.spectra for message in messages])
-
-    @lru_cache(_KEPT_MESSAGES)
-    def message(number: int) -> xr.Dataset:
-        return _decoded(*_unpacked(path, messages[number]))
-
-    def values(name: Hashable, number: int) -> np.ndarray:
-        return message(number).variables[name].values
-
+    decoder = _Decoder(path.resolve(), messages)
+    rows = Rows.of([message.spectra for message in messages])
     if path.stat().st_size <= _MOST_BYTES_AT_ONCE:
-        parts = [message(number) for number in range(len(messages))]
+        parts = [decoder.message(number) for number in range(len(messages))]
         return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
-    variables = dict(message(0).variables)
+    variables = dict(decoder.message(0).variables)
     for name, first in variables.items():
         if "time" in first.dims:
             layout = (rows.row.size, *first.shape[1:]), first.dtype, rows
-            variables[name] = ReadBy(partial(values, name), *layout).variable(first)
+            variables[name] = ReadBy(partial(decoder.values, name), *layout).variable(first)
     return xr.Dataset(variables)
 
 
