@@ -121,7 +121,7 @@ import os, sys
 def die(event, arguments):
     if event == "open" and str(arguments[0]).endswith("002.N1"):
         os._exit(9)
-if "--multiprocessing-fork" in sys.argv:
+if "LokyProcess" in " ".join(sys.orig_argv):
     sys.addaudithook(die)
 """
 

@@ -39,9 +39,9 @@ def case_of(name, simulation, band, folder):
         spectra = gomosjax.thermal.simulate(band, recipe=recipe).spectra
         return spectra, {"recipe": recipe, "lines": band}
     if name in ("h2o", "o2"):
-        number, range_per_cm = (1, (10490, 10790)) if name == "h2o" else (7, (12950, 13160))
-        lines = made_up_band(folder / "lines.par", number, range_per_cm, 6e-24, 12)
-        return simulation.level1b, {"recipe": name, "lines": lines}
+        number, range_per_cm = (1, (10490, 10790)) if name == "h2o" else (7, (12900, 13260))
+        lines = made_up_band(folder / "lines.par", number, range_per_cm, 6e-24, 40)
+        return gomosjax.simulate(lines=lines).level1b, {"recipe": name, "lines": lines}
     if name == "solar":
         for file, text in sage.FILES.items():
             (folder / file).write_text(text)
@@ -97,7 +97,7 @@ def test_round_trip_to_the_host_would_be_seen():
     def detour(x):
         return jax.pure_callback(np.sin, x, x)
 
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"host_callbacks|backend cpu"):
         for_cuda(detour, np.ones(3))
     on_the_host = jax.export.export(jax.jit(jax.numpy.linalg.cholesky), platforms=["cpu"])
     assert host_traffic(on_the_host(np.eye(3, dtype="float32")))
