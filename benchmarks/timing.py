@@ -1,6 +1,7 @@
 """What the benchmarks share: timers, inputs, and the rows of the table."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -98,8 +99,10 @@ def night(scratch, count):
     originals, folder = occultations(scratch), scratch / f"night-{count}"
     if not folder.exists():
         folder.mkdir()
+        # Symbolic links to one file would count as one input.
+        originals = [shutil.copyfile(path, scratch / f"{count}-{path.name}") for path in originals]
         for number in range(count):
-            (folder / f"{number:05d}.N1").symlink_to(originals[number % len(originals)])
+            os.link(originals[number % len(originals)], folder / f"{number:05d}.N1")
     return folder
 
 
