@@ -19,6 +19,7 @@ from gomosjax.oe.levenberg_marquardt import Solution
 
 _EARLY_SLACK, _SLACK_SIGNAL_TO_NOISE = 2500, 1000
 _LEAST_KEPT = 1e-9
+_MANY_PIXELS, _STRIDE = 1000, 3
 
 
 class FittedRays(NamedTuple):
@@ -107,7 +108,11 @@ def strength_score(
     statistics: IsotropicScintillation,
 ) -> Float[Array, " 2"]:
     spectrum = patterns.pixels.spectrum(recipe.spectral, tables, ray)
-    return score(recipe.scintillation, statistics, spectrum, _start(recipe, spectrum, start))
+    start = _start(recipe, spectrum, start)
+    # Any part of the pixels gives an unbiased estimate, and a third of them a close enough one.
+    if spectrum.weight.size >= _MANY_PIXELS:
+        spectrum, statistics = jax.tree.map(lambda x: x[..., ::_STRIDE], (spectrum, statistics))
+    return score(recipe.scintillation, statistics, spectrum, start)
 
 
 def last_fit(

@@ -23,7 +23,6 @@ from gomosjax.oe.linalg import cholesky
 
 _STEP = 0.2  # of v, for the derivatives
 _DAMPING = 1e-9
-_MANY_PIXELS, _STRIDE = 1000, 3
 _AVERAGING_KM = 3.0
 _WHOLE_SIGMA, _LOCAL_SIGMA = 2.0, 0.5  # of v for an occultation, and relative to that at one height
 _MOST_VARIANCE = 12.0
@@ -34,10 +33,6 @@ def score(
     settings: Scintillation, statistics: IsotropicScintillation, spectrum: Spectrum, columns: Array
 ) -> Float[Array, " 2"]:
     """Of one ray: its information on v, and that times its estimate of v."""
-
-    # Any part of the pixels gives an unbiased estimate, and a third of them a close enough one.
-    if spectrum.weight.size >= _MANY_PIXELS:
-        spectrum, statistics = jax.tree.map(lambda x: x[..., ::_STRIDE], (spectrum, statistics))
 
     def likelihood_terms(variance: Array) -> Array:
         scaled = statistics._replace(amplitude=jnp.sqrt(variance) * statistics.amplitude)
