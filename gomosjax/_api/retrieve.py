@@ -18,7 +18,7 @@ from gomosjax._driver.resuming import claimed, discard, run_into
 from gomosjax._driver.sources import Input, Inputs, Progress, Sources, check_output
 from gomosjax._driver.spectroscopy import CrossSections
 from gomosjax._driver.stream import Retriever, Streamer, gather
-from gomosjax._driver.workers import chosen_workers, worker_outcomes
+from gomosjax._driver.workers import chosen_workers, one_blas_thread, worker_outcomes
 from gomosjax._files.lazy import Outline, open_lazily
 from gomosjax._files.parts import join_parts, open_parts, part_files
 from gomosjax._files.places import Region
@@ -102,9 +102,9 @@ def retrieve(
     )
     algorithm = algorithm_for(recipe, options)
     stream = partial(_streamer, algorithm, workers, scheduler, batch_size)
-    results = _run(
-        algorithm, inputs, output, progress, stream, (solar, slit, soft_calibration, lines)
-    )
+    other_inputs = solar, slit, soft_calibration, lines
+    with one_blas_thread():
+        results = _run(algorithm, inputs, output, progress, stream, other_inputs)
     if algorithm.recipe.geometry_name == "nadir":
         warn_of_residuals(results)
     elif algorithm.recipe.geometry_name == "occultation":

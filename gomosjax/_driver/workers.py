@@ -1,6 +1,7 @@
 """Retrieving in several processes of this machine. Only the first one writes files."""
 
 import ctypes
+import importlib
 import os
 import platform
 import threading
@@ -9,13 +10,14 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from gomosjax._driver.algorithm import Algorithm
 from gomosjax._driver.sources import Source
@@ -79,7 +81,19 @@ def worker_environment() -> dict[str, str]:
 
 
 @cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX factorises with its LAPACK
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For the length of a `with`. More gain nothing on our small matrices, and round otherwise."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
 def tune_worker() -> None:
+    one_blas_thread()  # for good
     # These take effect if JAX has not started here yet.
     os.environ.setdefault("PJRT_NPROC", "1")
     jax.config.update("jax_cpu_enable_async_dispatch", False)
