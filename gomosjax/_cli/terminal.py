@@ -59,7 +59,7 @@ def reporting(activity: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def keep_compilations() -> None:
-    """Let later runs reuse JAX's small programs too, unless the user has said where to keep them."""
+    """Let later runs reuse JAX's small programs too, unless the user has named a cache."""
     import jax
 
     from gomosjax._files.cache import processor_name, user_folder

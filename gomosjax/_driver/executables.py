@@ -116,7 +116,7 @@ class Executable:
 
     def _set_result(self, skeleton: Any) -> None:
         self._skeleton, self.result = skeleton, _built(skeleton)
-        self._structure = jax.tree.structure(self.result)
+        self._structure: Any = jax.tree.structure(self.result)
 
     def _lowered(self) -> Any:
         def flat(*leaves: Any) -> list[Any]:
@@ -175,9 +175,8 @@ def executable(
 
     names = [f"{f.__module__}.{f.__qualname__}" for f in (function, wrapper) if f]
     folder = programs_folder() if remember else None
-    entry = folder and Entry.of(
-        folder, repr((names, structure, forms, _machine())).encode(), ".xla"
-    )
+    key = repr((names, structure, forms, _machine())).encode()
+    entry = Entry.of(folder, key, ".xla") if folder else None
     return Executable(function.__name__.strip("_"), flat, forms, entry)
 
 

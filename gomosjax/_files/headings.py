@@ -13,7 +13,8 @@ _CITATION = re.compile(
 _REMARK = re.compile(
     r"resol|fwhm|\bsteps?\b|spacing|sampl|interval|uncertain|accura|precis|error|noise|limit"
     r"|\bpeak|maxim|origin|previous|former|earlier|\bsee\b|\bcf\b|compar|unlike|\bnot\b|\balso\b"
-    r"|available|\brecorded|\bto get|\bdivide|\bmultiply|detector|lamp|\bbath|\bbuffer|normali[sz]|scaled to|relative to|convert|\bshould\b"
+    r"|available|\brecorded|\bto get|\bdivide|\bmultiply|detector|lamp|\bbath|\bbuffer"
+    r"|normali[sz]|scaled to|relative to|convert|\bshould\b"
 )
 _WAVELENGTH_WORDS = {
     "nm": r"nm|nanomet\w+",

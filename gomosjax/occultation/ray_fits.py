@@ -131,6 +131,7 @@ def last_fit(
     precision, shape = _precision(recipe, guess.size), shape_patterns(recipe, pixel_nm)
     covariance: Covariance = DiagonalCovariance(spectrum.weight)
     if statistics is not None:
+        assert strength is not None
         statistics = statistics._replace(amplitude=strength * statistics.amplitude)
         covariance = full_covariance(recipe.scintillation, statistics, spectrum, guess)
     solution = _fit(recipe, spectrum, covariance, guess, precision)

@@ -57,11 +57,13 @@ class _Given(NamedTuple):
     def rays(self, fine_profiles: list[Array] | None) -> Ray:
         """Without their spectra, which a stage would only copy."""
         rays = describe_rays(*self[:4], self.correction.factor, fine_profiles)  # type: ignore[call-arg]
-        return rays._replace(**dict.fromkeys(Ray._fields[:4]))
+        blanks: dict[str, Any] = dict.fromkeys(Ray._fields[:4])
+        return rays._replace(**blanks)
 
     def with_spectra(self, rays: Any) -> Any:
-        spectra = self.occultation.transmission, self.occultation.weight, self.occultation.shift_nm
-        return Ray(*spectra, self.correction.factor, *rays[4:])  # type: ignore[call-arg]
+        given = self.occultation
+        spectra = given.transmission, given.weight, given.shift_nm, self.correction.factor
+        return Ray._make([*spectra, *rays[4:]])
 
 
 class _Pass(NamedTuple):
