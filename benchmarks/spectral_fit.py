@@ -93,16 +93,16 @@ def chain(scratch):
     folder = night(scratch, COPIES * len(files))
     loops = [scipy_loop(fitting_problem(gomosjax.read(path)), {}) for path in files]
 
-    def ours(recipe, inputs=folder, count=COPIES * len(files)):
+    def ours(recipe, inputs=folder, copies=COPIES):
         found = gomosjax.retrieve(inputs, recipe=recipe, output=scratch / "all.nc", workers=0)
-        assert found.sizes["time"] == count
+        assert found.sizes["time"] == copies * len(files)
 
     def theirs():
         with np.errstate(all="ignore"):  # its trial steps overflow on dim rays
             return [loop() for loop in loops for _ in range(SCIPY_COPIES)]
 
     for recipe in ("algom2s", noise):
-        ours(recipe, files, len(files))
+        ours(recipe, files, copies=1)
     runs = {
         "`algom2s`": partial(ours, "algom2s"),
         "SciPy": theirs,

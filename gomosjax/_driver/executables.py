@@ -19,7 +19,7 @@ from jax.experimental import serialize_executable
 from gomosjax._files.cache import Entry, processor_name, programs_folder
 
 _LOG = logging.getLogger("gomosjax")
-_QUICKER = {"xla_cpu_use_fusion_emitters": False}
+_QUICKER: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 """XLA's older code generator takes a third less time, and its code is as fast."""
 Form = tuple[tuple[int, ...], np.dtype]
 
